@@ -1,0 +1,35 @@
+"""The time limit, interrupts and the count of work, shared by every solver of a run."""
+
+import math
+import time
+
+from ._errors import Code, Halt
+
+
+class Clock:
+    def __init__(self, limit: float = math.inf) -> None:
+        self.started = time.monotonic()
+        self.limit = limit
+        self.interrupted = False
+        # Counted from iterations and problem sizes, never from time, so that runs repeat. A unit is
+        # about a second on a plain core.
+        self.work = 0.0
+        self.allowance = math.inf  # the work at which the present descent is given up
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    def remaining(self) -> float:
+        return self.limit - self.elapsed()
+
+    def expired(self) -> bool:
+        return self.interrupted or self.remaining() <= 0
+
+    def halt(self) -> Halt:
+        if self.interrupted:
+            return Halt(Code.INTERRUPTED, "")
+        return Halt(Code.TIME_LIMIT, f"timelimit={self.limit:g}")
+
+    def check(self) -> None:
+        if self.expired():
+            raise self.halt()

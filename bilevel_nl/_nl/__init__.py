@@ -1,0 +1,1 @@
+"""The file formats: .nl to plain data and back, names, and .sol."""

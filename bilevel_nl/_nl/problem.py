@@ -1,0 +1,110 @@
+"""What a .nl file says, as plain data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from .operators import NUMBER, OPERATORS, VARIABLE
+
+VAR, ROW, OBJECTIVE = range(3)  # what a suffix or a name is attached to; a suffix of kind 3 is the problem's
+AT_LOWER, AT_UPPER = 1, 2  # the bits of a complementarity row's kind
+
+
+class Graph:
+    """Expressions as a list of nodes in which operands come first and equal subexpressions are shared.
+
+    A node is (NUMBER, value), (VARIABLE, column) or (opcode, *operands), each operand a position in the list.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[Any, ...]] = []
+        self._positions: dict[tuple[Any, ...], int] = {}
+
+    def _add(self, node: tuple[Any, ...]) -> int:
+        position = self._positions.setdefault(node, len(self.nodes))
+        if position == len(self.nodes):
+            self.nodes.append(node)
+        return position
+
+    def number(self, value: float) -> int:
+        return self._add((NUMBER, float(value)))
+
+    def variable(self, column: int) -> int:
+        return self._add((VARIABLE, column))
+
+    def apply(self, opcode: int, *operands: int) -> int:
+        nodes = self.nodes
+        for operand in operands:
+            if nodes[operand][0] != NUMBER:
+                break
+        else:
+            try:
+                return self.number(OPERATORS[opcode].value(*(nodes[operand][1] for operand in operands)))
+            except (ArithmeticError, ValueError):
+                pass  # log(-1) may sit in a branch that is never taken
+        return self._add((opcode, *operands))
+
+    def renumber(self, columns: dict[int, int]) -> None:
+        """Give variables new columns. Those left out must be out of use."""
+        self.nodes = [(VARIABLE, columns.get(n[1], -1)) if n[0] == VARIABLE else n for n in self.nodes]
+        self._positions = {}
+
+    def below(self, roots: Iterable[int]) -> list[int]:
+        """The nodes that the roots depend on, themselves included, operands first."""
+        seen = set(roots)
+        waiting = list(seen)
+        while waiting:
+            node = self.nodes[waiting.pop()]
+            if node[0] >= 0:
+                for operand in node[1:]:
+                    if operand not in seen:
+                        seen.add(operand)
+                        waiting.append(operand)
+        return sorted(seen)
+
+
+@dataclass(slots=True)
+class Body:
+    """A row or an objective: a node of the graph plus linear terms."""
+
+    node: int
+    columns: list[int] = field(default_factory=list)
+    coefficients: list[float] = field(default_factory=list)
+
+
+@dataclass
+class Problem:
+    graph: Graph = field(default_factory=Graph)
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    start: dict[int, float] = field(default_factory=dict)
+    integers: list[int] = field(default_factory=list)
+    rows: list[Body] = field(default_factory=list)
+    row_lower: list[float] = field(default_factory=list)
+    row_upper: list[float] = field(default_factory=list)
+    complements: dict[int, tuple[int, int]] = field(default_factory=dict)  # row: (column, kind)
+    objectives: list[Body] = field(default_factory=list)
+    maximise: list[bool] = field(default_factory=list)
+    suffixes: dict[tuple[int, str], dict[int, float]] = field(default_factory=dict)
+    names: dict[int, list[str]] = field(default_factory=dict)  # by VAR, ROW and OBJECTIVE
+    imported_functions: list[str] = field(default_factory=list)
+    logical_rows: list[str] = field(default_factory=list)
+    header_options: list[int] = field(default_factory=lambda: [1, 1, 0])
+    vbtol: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def name(self, kind: int, index: int) -> str:
+        if kind in self.names:
+            return self.names[kind][index]
+        return f"{('_svar', '_scon', '_sobj')[kind]}[{index + 1}]"
+
+    def suffix(self, kind: int, name: str) -> dict[int, float]:
+        """The nonzero values of a suffix; AMPL cannot tell zero from unset."""
+        return {index: value for index, value in self.suffixes.get((kind, name), {}).items() if value}
+
+
+def presolve_warning(problem: Problem, setting: str | None) -> str | None:
+    """`setting` is AMPL's option presolve, if it is known."""
+    if setting is None or setting.strip() in ("", "0") or 2 not in problem.suffix(VAR, "level").values():
+        return None
+    return "AMPL's presolve is on, and in AMPL it moves rows between the levels; set `option presolve 0;`"
