@@ -1,0 +1,152 @@
+"""What a model declares, and the values that data and commands have given it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._options import suggestion
+from .syntax import Node
+from .values import Fault, Key
+
+_ALLOWED = {
+    "set": {":=", "=", "default", "dimen", "within", "in", "ordered", "circular"},
+    "param": {":=", "=", "default", "in", "<", "<=", ">", ">=", "!=", "integer", "binary", "symbolic", "logical"},
+    "var": {":=", "=", "default", "<=", ">=", "integer", "binary"},
+}
+
+
+@dataclass(eq=False)
+class Entity:
+    kind: str  # set, param, var, row or objective
+    name: str
+    node: Node
+    indexing: Node | None
+    attributes: list[tuple[str, Node | None]] = field(default_factory=list)
+    suffix_rules: list[tuple[str, Node]] = field(default_factory=list)
+    arity: int = 0  # of its subscripts
+    dimension: int = 1  # of a set's members
+    given: dict[Key, Any] = field(default_factory=dict)  # data, assignments, current values and duals
+    assigned: set[Key] = field(default_factory=set)  # by `let`, which data may overrule
+    data_default: Any = None
+    computed: dict[Key, Any] = field(default_factory=dict)
+    held: set[Key] = field(default_factory=set)  # fixed variables, and dropped rows or objectives
+    suffixes: dict[str, dict[Key, float]] = field(default_factory=lambda: defaultdict(dict))
+    users: list[Entity] = field(default_factory=list)
+
+    def attribute(self, *words: str) -> Node | None:
+        return next((node for word, node in self.attributes if word in words), None)
+
+    def has(self, *words: str) -> bool:
+        return any(word in words for word, _ in self.attributes)
+
+    def __post_init__(self) -> None:
+        # The expression that defines it, so that nothing else may give it a value; and the one it starts from.
+        self.definition = self.attribute("=") if self.kind == "var" else self.attribute(":=", "=")
+        self.fallback = self.attribute(":=", "default") if self.kind == "var" else self.attribute("default")
+
+    def changed(self) -> None:
+        """Forget whatever was computed from it."""
+        waiting, seen = [self], {self}
+        while waiting:
+            entity = waiting.pop()
+            entity.computed.clear()
+            waiting += (fresh := [user for user in entity.users if user not in seen])
+            seen.update(fresh)
+
+
+class Entities(dict[str, Entity]):
+    def __init__(self) -> None:
+        super().__init__()
+        self.suffix_names: set[str] = set()
+
+    def find(self, name: str) -> Entity:
+        if name not in self:
+            raise Fault(f"{name} is not declared{suggestion(name, self)}")
+        return self[name]
+
+    def check_suffix(self, name: str) -> None:
+        if name not in self.suffix_names:
+            own = name in ("level", "follower", "pair")
+            cure = "start the model with `include bilevel_nl.inc;`" if own else f"add `suffix {name};`"
+            raise Fault(f"suffix {name} is not declared; {cure}")
+
+    def declare(self, node: Node) -> None:
+        kind = node.kind.removeprefix("declare_")
+        name, _, indexing, *_, phrases = node.args[1:] if kind == "objective" else node.args
+        if name in self:
+            raise Fault(
+                f"{name} is already declared, at {self[name].node.place}; data belongs after `data;` or in a .dat file"
+            )
+        attributes, rules = [], []
+        for phrase in phrases.args:
+            if phrase.kind == "suffix":
+                self.check_suffix(phrase.args[0])
+                rules.append((phrase.args[0], phrase.args[1]))
+            elif phrase.args[0] in _ALLOWED[kind]:
+                attributes.append((phrase.args[0], phrase.args[-1]))
+            else:
+                raise phrase.error(f"`{phrase.args[0]}` is not supported in a {kind} declaration")
+        entity = Entity(kind, name, node, indexing, attributes, rules)
+        entity.arity = 0 if indexing is None else self.dimension(indexing)
+        if dimen := entity.attribute("dimen"):
+            if dimen.kind != "number" or dimen.args[0] not in range(1, 21):
+                raise dimen.error("dimen must be a whole number from 1 to 20")
+            entity.dimension = int(dimen.args[0])
+        elif kind == "set" and (like := entity.attribute("within", "in", ":=", "=", "default")):
+            own = frozenset(indexing.names() - self.keys() if indexing else ())  # its dummies select slices
+            entity.dimension = self.dimension(like, own) or 1
+        for used in node.names() & self.keys():
+            self[used].users.append(entity)
+        self[name] = entity
+
+    def dimension(self, node: Node, bound: frozenset[str] = frozenset()) -> int:
+        """Of a set expression's members, from its form alone: data cannot be read without it."""
+        kind, args = node.kind, node.args
+        if kind == "reference":
+            return self[args[0]].dimension if args[0] in self else 1
+        if kind == "group":
+            return len(args[0].args) if len(args[0].args) > 1 else self.dimension(args[0].args[0], bound)
+        if kind == "choice":
+            return self.dimension(args[1], bound)
+        if kind == "iterated":
+            return self.dimension(args[2], bound)
+        if kind == "infix" and args[1] in ("cross", "union", "diff", "symdiff", "inter"):
+            left, right = self.dimension(args[0], bound), self.dimension(args[2], bound)
+            return left + right if args[1] == "cross" else max(left, right)
+        if kind != "braces":
+            return 1
+        items, total = args[0].args if args[0] else [], 0
+        if items and not self.is_indexing(items[0]):
+            return self.dimension(items[0], bound)
+        for item in items:
+            if (pattern := dummies_of(item)) is None:
+                total += self.dimension(item, bound)
+            else:
+                fresh = {name for name in map(plain_name, pattern) if name and name not in bound}
+                total, bound = total + len(fresh), bound | fresh
+        return total
+
+    def is_indexing(self, item: Node) -> bool:
+        """Whether the first item in braces is a set, or `dummy in set`, rather than a member."""
+        kind, args = item.kind, item.args
+        if kind == "reference":
+            return args[0] in self and self[args[0]].kind == "set"
+        if kind in ("group", "choice"):
+            return self.is_indexing(args[1] if kind == "choice" else args[0].args[0])
+        if kind == "infix":
+            return args[1] in ("in", "cross", "union", "diff", "symdiff", "inter")
+        return kind in ("range", "braces") or (kind == "iterated" and args[0] in ("setof", "union", "inter"))
+
+
+def plain_name(node: Node) -> str | None:
+    return node.args[0] if node.kind == "reference" and node.args[1] is None and node.args[2] is None else None
+
+
+def dummies_of(item: Node) -> list[Node] | None:
+    """The left side of `i in S` or `(i, j) in S`."""
+    if item.kind != "infix" or item.args[1] != "in":
+        return None
+    left = item.args[0]
+    return left.args[0].args if left.kind == "group" else [left]
