@@ -1,0 +1,1 @@
+"""The partition, the evaluators, the structure and the KKT form."""

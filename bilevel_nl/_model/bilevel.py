@@ -1,0 +1,126 @@
+"""The problem as the methods see it: every objective minimised, and rows tidied and scaled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .convexity import Convexity, is_semidefinite
+from .functions import Functions
+from .sparse import Indices, Mask, Vector, indices, largest
+
+
+def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    """How far each value lies outside its bounds; NaN stays NaN."""
+    return np.abs(values - np.clip(values, lower, upper))
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Signed as in AMPL for a minimisation: gradient = J' rows + bounds, and positive on a lower side."""
+
+    rows: Vector
+    bounds: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Player:
+    """One follower: it minimises `objective`, or solves the variational inequality of `mapping`."""
+
+    label: str
+    variables: Indices
+    row_indices: Indices
+    rows: Functions
+    objective: Functions | None
+    mapping: Functions | None
+    scale: float  # the objective or mapping here is the file's times this; negative if the follower maximises
+    convexity: Convexity | None  # None where only the set's polyhedral form can show it
+
+    @cached_property
+    def field(self) -> Functions:
+        """The mapping of the player's first-order conditions."""
+        if self.objective is not None:
+            return self.objective.gradient_functions(self.variables)
+        assert self.mapping is not None
+        return self.mapping
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        return self.rows.degree_in(self.variables) == 1
+
+    @cached_property
+    def degree(self) -> int:
+        """1 if the player faces an LP, 2 if a QP, or else 3."""
+        return self.objective.degree_in(self.variables) if self.objective is not None and self.polyhedral else 3
+
+    def convex_within(self, lower: Vector, upper: Vector) -> bool:
+        if self.degree == 1 or (self.objective is None and self.polyhedral):
+            return True
+        if self.objective is not None and self.degree == 2 and not self.field.curved.any():
+            return is_semidefinite(self.field.linear.take_columns(self.variables))
+        return self.convexity is not None and self.convexity.holds(lower, upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Bilevel:
+    """Also an MPEC (no players) or a plain NLP (no players and no complements)."""
+
+    objective: Functions
+    lower: Vector
+    upper: Vector
+    start: Vector
+    integers: Indices
+    rows: Functions
+    row_lower: Vector
+    row_upper: Vector
+    complements: Indices  # a line (row, column, kind) for each complementarity row
+    players: list[Player]
+
+    @property
+    def n(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def y(self) -> Indices:
+        return np.sort(np.concatenate([indices([]), *(player.variables for player in self.players)]))
+
+    @cached_property
+    def x(self) -> Indices:
+        return np.delete(np.arange(self.n), self.y)
+
+    @cached_property
+    def is_follower_row(self) -> Mask:
+        mask = np.zeros(len(self.rows), dtype=bool)
+        for player in self.players:
+            mask[player.row_indices] = True
+        return mask
+
+    @cached_property
+    def is_coupling_row(self) -> Mask:
+        """The leader's rows that involve y."""
+        mask = np.zeros(len(self.rows), dtype=bool)
+        mask[self.rows.pattern.take_columns(self.y).row] = True
+        return mask & ~self.is_follower_row
+
+    @cached_property
+    def convex_players(self) -> list[bool]:
+        """Which players are known to be convex in their own variables, whatever the leader does."""
+        return [player.convex_within(self.lower, self.upper) for player in self.players]
+
+    @property
+    def is_equilibrium(self) -> bool:
+        return len(self.players) > 1 or any(player.objective is None for player in self.players)
+
+    def holding(self, z: Vector, free: Indices) -> tuple[Vector, Vector]:
+        """Bounds that hold every variable at z except the free ones."""
+        lower, upper = z[: self.n].copy(), z[: self.n].copy()
+        lower[free], upper[free] = self.lower[free], self.upper[free]
+        return lower, upper
+
+    def violation(self, z: Vector) -> float:
+        return largest(excess(self.rows(z), self.row_lower, self.row_upper))
+
+    def no_multipliers(self) -> Multipliers:
+        return Multipliers(np.zeros(len(self.rows)), np.zeros(self.n))

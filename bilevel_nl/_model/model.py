@@ -1,0 +1,192 @@
+"""A file's problem with its evaluators, the `Bilevel` made from it, and the way back to the file's terms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import Code, Halt
+from .._nl.expansion import Expansion, expand
+from .._nl.operators import VARIABLE
+from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem
+from .bilevel import Bilevel, Multipliers, Player
+from .convexity import Convexity
+from .functions import Functions
+from .lowering import build_functions
+from .partition import Share, listing, partition
+from .sparse import Indices, Sparse, Vector, indices
+from .tidy import power_of_two, tidy
+
+# The ranges into which the objectives' largest coefficients are scaled.
+_LEADER_NORMS = (1.0, 128.0)
+_FOLLOWER_NORMS = (1.0, 16.0)
+
+
+class Model:
+    """`functions` holds the rows, the objectives, and each follower's objective without its terms in x alone."""
+
+    def __init__(self, problem: Problem, objno: int = 1) -> None:
+        self.problem = problem
+        self.partition = partition(problem, objno)
+        self.warnings = [*problem.warnings, *self.partition.warnings]
+        self.n, self.m = len(problem.lower), len(problem.rows)
+        bodies = [*problem.rows, *problem.objectives]
+        self._expansions = [expand(problem.graph, body.node) for body in bodies]
+        self._own_part: dict[int, int] = {}
+        for share in self.partition.followers:
+            for objective in share.objectives:
+                self._own_part[objective] = len(bodies)
+                bodies.append(self._keep_own_terms(self.m + objective, bodies[self.m + objective], share))
+        self.functions = build_functions(problem.graph, bodies, self._expansions, self.n)
+        self._coefficients = self._coefficient_matrix()
+        self.norms = self._coefficients.row_norms()
+        if len(broken := np.flatnonzero(~np.isfinite(self.norms + self.functions.constant))):
+            kind, item = (ROW, broken[0]) if broken[0] < self.m else (OBJECTIVE, broken[0] - self.m)
+            raise Halt(Code.BAD_MODEL, f"{problem.name(kind, item)} has an infinite coefficient; check its data")
+        self.imposed = np.ones(self.m, dtype=bool)
+        for share in self.partition.followers:
+            self.imposed[share.mapping] = False
+        self.start = np.zeros(self.n)
+        self.start[list(problem.start)] = list(problem.start.values())
+        self.bilevel = self._build()
+
+    def _keep_own_terms(self, index: int, body: Body, share: Share) -> Body:
+        graph, whole, own = self.problem.graph, self._expansions[index], set(share.variables)
+        moving: set[int] = set()
+        for position in graph.below(node for node, _ in whole.terms):
+            node = graph.nodes[position]
+            if (node[0] == VARIABLE and node[1] in own) or (node[0] >= 0 and not moving.isdisjoint(node[1:])):
+                moving.add(position)
+        linear = {j: c for j, c in whole.linear.items() if j in own}
+        products = [product for product in whole.products if product[0] in own or product[1] in own]
+        self._expansions.append(Expansion(0.0, linear, products, [term for term in whole.terms if term[0] in moving]))
+        terms = [(j, c) for j, c in zip(body.columns, body.coefficients) if j in own]
+        return Body(body.node, [j for j, _ in terms], [c for _, c in terms])
+
+    def _coefficient_matrix(self) -> Sparse:
+        """A column for each variable, each product of two, and each node of the graph."""
+        linear, quadratic = self.functions.linear, self.functions.quadratic
+        terms = [(k, node, weight) for k, expansion in enumerate(self._expansions) for node, weight in expansion.terms]
+        rest = Sparse.of((linear.shape[0], len(self.problem.graph.nodes)), *np.array(terms).reshape(-1, 3).T)
+        return Sparse.stack([linear.T, quadratic.T, rest.T]).T
+
+    def _build(self) -> Bilevel:
+        problem, n, m = self.problem, self.n, self.m
+        owner = self._owners()
+        self._tidy = kept = tidy(
+            problem, self._coefficients.take_rows(np.arange(m)), self.functions.constant, owner, self.imposed
+        )
+        lower, upper, scale = kept.lower[:n], kept.upper[:n], kept.scale[kept.kept]
+        self.start = np.clip(self.start, lower, upper)
+        rows = self.functions.take(kept.kept).scaled(scale)
+        players = [
+            self._player(share, rows, np.flatnonzero(owner[n + kept.kept] == number))
+            for number, share in enumerate(self.partition.followers, 1)
+        ]
+        self.scale, objective = 1.0, Functions.affine(rows.z, Sparse.of((1, n)))
+        if (own := self.partition.objective) is not None:
+            self.scale = self._objective_scale(m + own, np.arange(n), _LEADER_NORMS, problem.maximise[own])
+            objective = self.functions.take(indices([m + own])).scaled(self.scale)
+        complements = [(int(np.searchsorted(kept.kept, row)), *pair) for row, pair in problem.complements.items()]
+        return Bilevel(
+            objective=objective,
+            lower=lower,
+            upper=upper,
+            start=self.start,
+            integers=indices(problem.integers),
+            rows=rows,
+            row_lower=kept.lower[n + kept.kept] * scale,
+            row_upper=kept.upper[n + kept.kept] * scale,
+            complements=indices(complements).reshape(-1, 3),
+            players=players,
+        )
+
+    def _owners(self) -> Indices:
+        """0 for the leader and 1, 2, ... for the followers, for each variable and then each row."""
+        owner = np.zeros(self.n + self.m, dtype=np.intp)
+        for number, share in enumerate(self.partition.followers, 1):
+            reached = set(self.functions.pattern.take_columns(indices(share.variables)).row.tolist())
+            if stray := [row for row in share.rows if row not in reached]:
+                self.warnings.append(
+                    f"row {listing(self.problem, ROW, stray)} has level 2 but no variable of {share.label}, so it "
+                    "binds the leader; give the row level 1, or its variables level 2"
+                )
+                share.rows = [row for row in share.rows if row in reached]
+            if share.objectives and self.m + share.objectives[0] not in reached:
+                self.warnings.append(
+                    f"objective {listing(self.problem, OBJECTIVE, share.objectives)} has no variable of {share.label}, "
+                    "so every feasible reply is optimal; check which variables have level 2"
+                )
+            owner[share.variables] = owner[self.n + indices(share.rows)] = number
+        self._warn_of_unmarked_rows(owner)
+        return owner
+
+    def _warn_of_unmarked_rows(self, owner: Indices) -> None:
+        if not self.partition.followers or any(share.rows for share in self.partition.followers):
+            return
+        on_y = np.unique(self.functions.pattern.take_columns(np.flatnonzero(owner[: self.n])).row).tolist()
+        marked = self.problem.suffix(ROW, "level")
+        if unmarked := [
+            row for row in on_y if row < self.m and row not in marked and row not in self.problem.complements
+        ]:
+            self.warnings.append(
+                f"no row has level 2, so the follower ignores {listing(self.problem, ROW, unmarked)}; "
+                "give level 2 to the rows that bind it, and level 1 to the leader's"
+            )
+
+    def _objective_scale(self, index: int, moved: Indices, norms: tuple[float, float], maximise: bool) -> float:
+        norm = self.norms[index]
+        if self._expansions[index].terms:  # a small factor may hide inside a term, so see how the value varies
+            changes = []
+            for base, step in np.random.default_rng(0).uniform(-1, 1, (3, 2, self.n)):
+                z = np.clip(self.start + base, self._tidy.lower[: self.n], self._tidy.upper[: self.n])
+                before = self.functions(z)[index]
+                z[moved] += step[moved]
+                changes.append(abs(self.functions(z)[index] - before))
+            if np.isfinite(changes).all() and max(changes) > 0:
+                norm = min(norm, max(10 * max(changes), 1e-8 * norm))
+        return float(power_of_two(np.array(norm), *norms)) * (-1 if maximise else 1)
+
+    def _player(self, share: Share, rows: Functions, row_indices: Indices) -> Player:
+        problem, y = self.problem, indices(share.variables)
+        required = [
+            (row, sign)
+            for row in share.rows
+            for sign, limit in ((1.0, problem.row_upper[row]), (-1.0, problem.row_lower[row]))
+            if self.functions.curved[row] and np.isfinite(limit)
+        ]
+        objective = mapping = None
+        if share.objectives:
+            index = self._own_part[share.objectives[0]]
+            scale = self._objective_scale(index, y, _FOLLOWER_NORMS, problem.maximise[share.objectives[0]])
+            objective = self.functions.take(indices([index])).scaled(scale)
+            required.append((index, float(np.sign(scale))))
+        else:
+            tagged = indices(share.mapping)
+            low, high = np.array(problem.row_lower)[tagged], np.array(problem.row_upper)[tagged]
+            scale = float(power_of_two(np.array(self.norms[tagged].max()), *_FOLLOWER_NORMS))
+            signs = np.where(np.isfinite(low), scale, -scale)
+            mapping = self.functions.take(tagged).scaled(signs, np.where(np.isfinite(low), low, high))
+        convexity = Convexity(problem.graph, self.functions, self._expansions, required, y)
+        return Player(share.label, y, row_indices, rows.take(row_indices), objective, mapping, scale, convexity)
+
+    # The way back
+
+    def objectives(self, z: Vector) -> tuple[float | None, list[float | None]]:
+        """F and each follower's f, in the file's sense and scale."""
+        values, own = self.functions(z)[self.m :] + 0.0, self.partition.objective
+        followers = [float(values[s.objectives[0]]) if s.objectives else None for s in self.partition.followers]
+        return (None if own is None else float(values[own])), followers
+
+    def duals(self, multipliers: Multipliers) -> Vector:
+        """For each of the file's rows, the rate of change of its owner's objective with the row's bound."""
+        scale = np.full(self.m, self.scale)
+        for share, player in zip(self.partition.followers, self.bilevel.players):
+            scale[share.rows] = player.scale
+        return self._tidy.file_multipliers(multipliers) / scale
+
+    def row_name(self, row: int) -> str:
+        """Of a row of the `Bilevel`."""
+        return self.problem.name(ROW, int(self._tidy.kept[row]))
+
+    def variable_names(self, columns: Indices) -> str:
+        return listing(self.problem, VAR, columns.tolist())
