@@ -1,0 +1,119 @@
+"""Linear and mixed-integer programs on HiGHS."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+from highspy import HighsModelStatus as Highs
+
+from .._clock import Clock
+from .._model.bilevel import Multipliers
+from .._model.mpec import Lpec
+from .._model.sparse import Vector
+from .outcome import Outcome, Status
+
+TOLERANCE = 1e-9
+_WATCHED_ENTRIES = 20_000  # a smaller problem is solved before an interrupt would be missed
+_PRESOLVED_COLUMNS = 500
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+
+# Any other status, from kIterationLimit to kSolveError, is a plain failure.
+_STATUS = {
+    Highs.kOptimal: Status.SOLVED,
+    Highs.kModelEmpty: Status.SOLVED,
+    Highs.kInfeasible: Status.INFEASIBLE,
+    Highs.kObjectiveBound: Status.INFEASIBLE,  # nothing below the cutoff
+    Highs.kUnbounded: Status.UNBOUNDED,
+}
+
+
+def prepare_for_fork() -> None:
+    """HiGHS's worker threads do not survive a fork, and a child would wait for them for ever."""
+    highspy.Highs.resetGlobalScheduler(True)
+
+
+class LinearProgram:
+    """An `Lpec` without its pairs and its Hessian. It keeps its basis, so a solve after a small change is warm."""
+
+    def __init__(self, problem: Lpec, clock: Clock, integral: bool = False, work: float = np.inf) -> None:
+        self.problem, self.clock, self._rationed = problem, clock, work < np.inf
+        self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
+        self._highs = highs = highspy.Highs()
+        matrix, n, m = problem.matrix.canonical(), len(problem.cost), len(problem.row_lower)
+        self._all = np.arange(n, dtype=np.int32)
+        self._work_per_pivot = 1e-5 + 8e-8 * (n + m) + 3e-9 * len(matrix.value)
+        self._work_per_solve = 2e-4 + 6e-8 * len(matrix.value) + 3e-7 * n
+        for option, value in {
+            "output_flag": False,
+            "presolve": "on" if integral or n > _PRESOLVED_COLUMNS else "off",  # HiGHS skips it once it has a basis
+            "parallel": "off",
+            "primal_feasibility_tolerance": TOLERANCE,
+            "dual_feasibility_tolerance": TOLERANCE,
+            "mip_feasibility_tolerance": 1e-8,
+            "mip_rel_gap": TOLERANCE,
+            "mip_abs_gap": TOLERANCE,
+            "small_matrix_value": 1e-12,
+            "simplex_iteration_limit": int(min(10_000 + 20 * (n + m), 100 + work / self._work_per_pivot)),
+        }.items():
+            highs.setOptionValue(option, value)
+        integrality = np.zeros(n, dtype=np.int32)
+        integrality[problem.integers] = integral
+        self._loaded = highspy.HighsStatus.kError != highs.passModel(
+            *(n, m, len(matrix.value), int(highspy.MatrixFormat.kColwise), 1, problem.offset, problem.cost),
+            *(problem.lower, problem.upper, problem.row_lower, problem.row_upper),
+            *(matrix.column_starts()[:-1].astype(np.int32), matrix.row.astype(np.int32), matrix.value, integrality),
+        )
+        if integral or len(matrix.value) + n > _WATCHED_ENTRIES:
+            for event in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
+                event.subscribe(lambda call: call.interrupt(clock.expired()))
+
+    def set_bounds(self, lower: Vector, upper: Vector) -> None:
+        changed = ((lower != self.lower) | (upper != self.upper)).nonzero()[0]
+        if len(changed):
+            self._highs.changeColsBounds(len(changed), self._all[changed], lower[changed], upper[changed])
+            self.lower, self.upper = lower, upper
+
+    def set_cost(self, cost: Vector) -> None:
+        self._highs.changeColsCost(len(cost), self._all, cost)
+
+    def set_cutoff(self, value: float) -> None:
+        """Let the dual simplex method stop, as if infeasible, once the optimum is known to be above this."""
+        self._highs.setOptionValue("objective_bound", value)
+
+    def run(self) -> tuple[Status, Vector, float]:
+        """The status, and if solved the point and its value."""
+        highs, status = self._highs, self._run() if self._loaded else Status.FAILED
+        spent = self._rationed and highs.getModelStatus() == Highs.kIterationLimit
+        if status is Status.FAILED and self._loaded and not spent:  # a stale basis is the usual cause
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "off")
+            highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+            status = self._run()
+            highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        if status is not Status.SOLVED:
+            return status, np.clip(0.0, self.lower, self.upper), np.inf
+        return status, np.array(highs.getSolution().col_value), highs.getObjectiveValue()
+
+    def _run(self) -> Status:
+        self._highs.run()
+        status = self._highs.getModelStatus()
+        if status == Highs.kMemoryLimit:
+            raise MemoryError
+        valid, pivots = self._highs.getInfoValue("simplex_iteration_count")
+        pivots = pivots if valid == highspy.HighsStatus.kOk else 0  # else it is uninitialised memory
+        self.clock.work += self._work_per_solve + self._work_per_pivot * max(pivots, 0)
+        self.clock.check()
+        return _STATUS.get(status, Status.FAILED)
+
+    def solve(self) -> Outcome:
+        status, point, value = self.run()
+        if status is not Status.SOLVED:
+            return unsolved(self.problem, status)
+        solution = self._highs.getSolution()
+        multipliers = Multipliers(np.array(solution.row_dual), np.array(solution.col_dual))
+        return Outcome(status, np.clip(point, self.lower, self.upper), value, multipliers)
+
+
+def unsolved(problem: Lpec, status: Status) -> Outcome:
+    nothing = Multipliers(np.zeros(len(problem.row_lower)), np.zeros(len(problem.cost)))
+    return Outcome(status, np.clip(0.0, problem.lower, problem.upper), np.inf, nothing)

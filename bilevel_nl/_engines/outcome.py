@@ -1,0 +1,27 @@
+"""What every engine returns."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from .._model.bilevel import Multipliers
+from .._model.sparse import Vector
+
+
+class Status(Enum):
+    SOLVED = auto()
+    INFEASIBLE = auto()  # only locally, from an NLP solver
+    UNBOUNDED = auto()
+    FAILED = auto()  # includes a sub-solver's own iteration limit; the point may still be of use
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    point: Vector
+    value: float
+    multipliers: Multipliers
+    iterations: int = 0
+
+    @property
+    def solved(self) -> bool:
+        return self.status is Status.SOLVED
