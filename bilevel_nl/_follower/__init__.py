@@ -1,0 +1,1 @@
+"""The follower's reply at a given x, and the final check."""

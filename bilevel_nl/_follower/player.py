@@ -1,0 +1,161 @@
+"""One follower's own problem, with everyone else's variables held."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from .._clock import Clock
+from .._engines.convex import solve_convex
+from .._engines.nlp import Settings
+from .._engines.outcome import Outcome, Status
+from .._engines.smooth import SmoothProgram
+from .._model.bilevel import Bilevel, Multipliers, Player, excess
+from .._model.functions import Functions, pick
+from .._model.mpec import Lpec
+from .._model.sparse import Sparse, Vector, largest
+from .sampling import promising, scatter
+
+EXACT = Settings(tolerance=1e-10, iterations=300)
+IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  # stays near its start
+FEASIBLE = 1e-9  # a reply may miss the scaled rows by this much
+_ACTIVE = 1e-6
+_ZOOMS = 25
+
+
+class PlayerSolver:
+    """Multipliers in its outcomes are those of the player's own rows."""
+
+    def __init__(self, bilevel: Bilevel, player: Player, convex: bool, clock: Clock, seed: int) -> None:
+        self.bilevel, self.player, self.clock, self._seed = bilevel, player, clock, seed
+        self.always_convex = convex
+        self.y = player.variables
+        self.bounds = bilevel.lower, bilevel.upper
+        self.row_bounds = bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
+
+    @cached_property
+    def _program(self) -> SmoothProgram:
+        assert self.player.objective is not None
+        return SmoothProgram(self.player.objective, self.player.rows, self.clock, self.y)
+
+    def convex_at(self, z: Vector) -> bool:
+        return self.always_convex or self.player.convex_within(*self.bilevel.holding(z, self.y))
+
+    def violation(self, z: Vector) -> float:
+        return largest(excess(self.player.rows(z), *self.row_bounds))
+
+    def worth(self, outcome: Outcome) -> float:
+        """The value of a reply, less what it could owe to missing the rows; infinite if it is no reply."""
+        missed = excess(self.player.rows(outcome.point), *self.row_bounds)
+        if not largest(missed / np.maximum(1, np.abs(np.clip(0, *self.row_bounds)))) <= FEASIBLE:
+            return np.inf
+        # Where multipliers do not exist the true debt is a few times the first-order one.
+        worth = outcome.value + 4 * float(np.abs(outcome.multipliers.rows) @ missed)
+        return worth if worth == worth else np.inf
+
+    def descend(self, z: Vector, settings: Settings = EXACT) -> Outcome:
+        """One local solve from z."""
+        return self._program.solve(z, self.bounds, self.row_bounds, settings)
+
+    def search(self, z: Vector, thorough: bool = False) -> list[Outcome]:
+        """Replies from z and from seeded starts, best first. The last resort, for a nonconvex player."""
+        objective, count = self.player.objective, len(self.y)
+        assert objective is not None
+        random = np.random.default_rng([self._seed, thorough])
+        points = np.tile(z[: self.bilevel.n], (max(16, min(600 if thorough else 200, 10**6 // self.bilevel.n)), 1))
+        points[:, self.y] = scatter(z[self.y], self.bounds[0][self.y], self.bounds[1][self.y], len(points), random)
+        values = objective.at_many(points)[:, 0]
+        missed = excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1)
+        self.clock.work += 2e-3 + 1e-7 * points.size
+        chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
+        ranked = promising(points[:, self.y], values, missed)[:chosen]
+        iterations = 100 if objective.smooth and self.player.rows.smooth else 15
+        outcomes = [self.descend(start, replace(IN_BASIN, iterations=iterations)) for start in (z, *points[ranked])]
+        outcomes += [self.descend(start, replace(EXACT, iterations=iterations)) for start in points[:blind]]
+        # At a kink, a jump or the edge of a domain, Ipopt stalls and only sampling makes progress.
+        stalled = [] if outcomes[0].solved or not thorough else [z[: self.bilevel.n]]
+        if len(ranked) and values[ranked[0]] < min(map(self.worth, outcomes)) and missed[ranked[0]] == 0:
+            stalled.append(points[ranked[0]])
+        if (best := min(outcomes, key=self.worth)).status is Status.UNBOUNDED:
+            stalled = []  # sampling would go further out, and hide the cause
+        elif not best.solved or not objective.smooth:
+            stalled.append(best.point)
+        return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
+
+    def _zoom(self, z: Vector, random: np.random.Generator) -> Outcome:
+        """Random search among feasible points, at every scale at once."""
+        objective, y, count = self.player.objective, self.y, max(8, min(64, 10**5 // len(z)))
+        assert objective is not None
+        value = objective.value(z) if self.violation(z) <= FEASIBLE else np.inf
+        for turn in range(_ZOOMS):
+            points = np.tile(z, (count, 1))
+            size = 10 ** random.uniform(-3 - turn / 2.5, 0.5 - turn / 4, (count, 1)) * np.maximum(1, np.abs(z[y]))
+            size[::4] = np.abs(z[y])  # for a y that is next to zero
+            step = size * random.uniform(-1, 1, (count, len(y))) * (random.random((count, len(y))) < 0.7)
+            points[:, y] = np.clip(z[y] + step, self.bounds[0][y], self.bounds[1][y])
+            feasible = excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1) == 0
+            values = np.where(
+                feasible, np.nan_to_num(objective.at_many(points)[:, 0], nan=np.inf, posinf=np.inf), np.inf
+            )
+            if values.min() < value:
+                z, value = points[values.argmin()], float(values.min())
+        self.clock.work += _ZOOMS * (2e-4 + 1e-7 * count * len(z))
+        return Outcome(Status.FAILED, z, value, Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(z))))
+
+    def linearised_reply(self, z: Vector) -> Outcome:
+        """The best feasible step near z along the tangent; its value bounds a convex player's gain there."""
+        y, values, reach = z[self.y], self.player.rows(z), np.maximum(1, np.abs(z[self.y]))
+        step = Lpec(
+            self.player.field(z),
+            self.player.rows.jacobian(z).take_columns(self.y),
+            np.minimum(self.row_bounds[0] - values, 0),
+            np.maximum(self.row_bounds[1] - values, 0),
+            np.maximum(self.bounds[0][self.y] - y, -reach),
+            np.minimum(self.bounds[1][self.y] - y, reach),
+        )
+        outcome, point = solve_convex(step, self.clock), z.copy()
+        point[self.y] += outcome.point
+        return replace(outcome, point=point, multipliers=Multipliers(outcome.multipliers.rows, np.zeros(len(z))))
+
+    def project(self, z: Vector, target: Vector, cut: tuple[Vector, float] | None = None) -> Outcome:
+        """The player's feasible point nearest to `target`, also within the half-space normal'y <= level if given."""
+        normal, level = cut or (np.zeros(len(self.y)), np.inf)
+        rows = np.r_[self.row_bounds[0], -np.inf], np.r_[self.row_bounds[1], level]
+        start = np.r_[z[: self.bilevel.n], target, normal]
+        outcome = self._projection.solve(start, self.bounds, rows, EXACT)
+        multipliers = Multipliers(outcome.multipliers.rows[:-1], outcome.multipliers.bounds[: self.bilevel.n])
+        return replace(outcome, point=outcome.point[: self.bilevel.n], multipliers=multipliers)
+
+    @cached_property
+    def _projection(self) -> SmoothProgram:
+        z, count = self.player.rows.z, len(self.y)
+        y, target, normal = pick(z, self.y), ca.SX.sym("target", count), ca.SX.sym("normal", count)
+        w = ca.vertcat(z, target, normal)
+        rows = Functions.stack([self.player.rows.over(w), Functions.general(w, ca.dot(normal, y))])
+        return SmoothProgram(Functions.general(w, ca.sumsqr(y - target) / 2), rows, self.clock, self.y)
+
+    def estimate_multipliers(self, z: Vector) -> Multipliers:
+        """The multipliers of the active rows and bounds that best meet stationarity, in least squares."""
+        rows, count = self.player.rows, len(self.y)
+        values = np.r_[rows(z), z[self.y]]
+        lower, upper = (np.r_[on_rows, on_y[self.y]] for on_rows, on_y in zip(self.row_bounds, self.bounds))
+        near = _ACTIVE * np.maximum(1, np.abs(values))
+        gradients = Sparse.stack(
+            [rows.jacobian(z).take_columns(self.y), Sparse.identity(count), Sparse.identity(count)]
+        )
+        size, field, residual = len(values) + count, self.player.field(z), len(values) + np.arange(count)
+        fit = Lpec(
+            np.zeros(size),
+            gradients.T,
+            field,
+            field,
+            np.r_[np.where(upper - values <= near, -np.inf, 0), np.full(count, -np.inf)],
+            np.r_[np.where(values - lower <= near, np.inf, 0), np.full(count, np.inf)],
+            hessian=Sparse.of((size, size), residual, residual),
+        )
+        found, on_bounds = solve_convex(fit, self.clock).point, np.zeros(self.bilevel.n)
+        on_bounds[self.y] = found[len(rows) : len(values)]
+        return Multipliers(found[: len(rows)], on_bounds)

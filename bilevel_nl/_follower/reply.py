@@ -1,0 +1,148 @@
+"""The followers' reply to the leader's x, with ties broken for the leader."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._clock import Clock
+from .._engines.homotopy import MpecSolver
+from .._engines.nlp import Settings
+from .._engines.outcome import Outcome, Status
+from .._engines.smooth import SmoothProgram
+from .._model.bilevel import Bilevel, Multipliers
+from .._model.functions import Functions
+from .._model.kkt import KktForm
+from .._model.sparse import Sparse, Vector, indices, largest
+from .player import EXACT, FEASIBLE, PlayerSolver
+
+_LAST_DIGIT = Settings(tolerance=1e-22, iterations=40, push=1e-9, barrier=1e-9)  # for a minimum as flat as y^4
+TIE = 1e-10  # replies whose scaled values are this near, relative to max(1, |f|), are equally good
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: Status
+    z: Vector
+    multipliers: Multipliers
+
+    @property
+    def found(self) -> bool:
+        return self.status is Status.SOLVED
+
+
+class Followers:
+    def __init__(
+        self, bilevel: Bilevel, clock: Clock, seed: int, custom: Callable[[Vector], Vector] | None = None
+    ) -> None:
+        self.bilevel, self.clock, self.custom = bilevel, clock, custom
+        self.players = [
+            PlayerSolver(bilevel, player, convex, clock, seed)
+            for player, convex in zip(bilevel.players, bilevel.convex_players)
+        ]
+        self.statuses: set[Status] = set()  # of all replies so far, to explain a failure
+
+    def reply(self, z: Vector, settings: Settings = EXACT) -> Reply:
+        """The y in z is the start, and is kept if it ties with the best reply and suits the leader better."""
+        z = np.clip(z[: self.bilevel.n], self.bilevel.lower, self.bilevel.upper)
+        if self.custom is not None:
+            reply = self.with_multipliers(self.custom(z))
+        elif self.bilevel.is_equilibrium:
+            reply = self._equilibrium(z)
+        else:
+            reply = self._optimum(z, settings)
+        self.statuses.add(reply.status)
+        return reply
+
+    def with_multipliers(self, z: Vector) -> Reply:
+        """Take z as the reply."""
+        feasible = all(solver.violation(z) <= 1e-6 for solver in self.players)
+        multipliers = self.gather([solver.estimate_multipliers(z) for solver in self.players])
+        return Reply(Status.SOLVED if feasible else Status.INFEASIBLE, z, multipliers)
+
+    def refined(self, z: Vector) -> Vector | None:
+        """The exact reply next to z, if z is only near one: a follower's gap of 1e-8 can buy the leader 1e-4."""
+        if self.bilevel.is_equilibrium or not self.players or (objective := self.bilevel.players[0].objective) is None:
+            return None
+        reply, value = self.players[0].descend(z, _LAST_DIGIT), objective.value(z)
+        gains = self.players[0].worth(reply) < value - 1e-13 * abs(value)
+        return reply.point if gains and 1e-7 < largest(reply.point - z) <= 1e-2 else None
+
+    def gather(self, by_player: list[Multipliers]) -> Multipliers:
+        multipliers = self.bilevel.no_multipliers()
+        for player, own in zip(self.bilevel.players, by_player):
+            multipliers.rows[player.row_indices] = own.rows
+            multipliers.bounds[player.variables] = own.bounds[player.variables]
+        return multipliers
+
+    def _optimum(self, z: Vector, settings: Settings) -> Reply:
+        (solver,) = self.players
+        objective = solver.player.objective
+        assert objective is not None
+        outcomes = [solver.descend(z, settings)] if (convex := objective.smooth and solver.convex_at(z)) else []
+        if convex and outcomes[0].solved and settings.tolerance > FEASIBLE:
+            return Reply(Status.SOLVED, outcomes[0].point, self.gather([outcomes[0].multipliers]))
+        if not outcomes or (not outcomes[0].solved and solver.player.degree > 1):
+            outcomes = solver.search(z)
+        best, least = outcomes[0], solver.worth(outcomes[0])
+        if best.status is Status.UNBOUNDED or (least == np.inf and not best.solved):
+            return Reply(best.status, z, self.bilevel.no_multipliers())
+        level = least + TIE * max(1, abs(least))
+        tied = [best, *(outcome for outcome in outcomes[1:] if outcome.solved and solver.worth(outcome) <= level)]
+        if solver.player.degree == 1 and best.solved:
+            tied += self._best_on_face(best)
+        elif convex and solver.violation(z) <= FEASIBLE and objective.value(z) <= best.value:
+            tied.append(replace(best, point=z))  # a convex problem has the same multipliers at every solution
+        chosen = min(tied, key=self._leader_rank)
+        return Reply(Status.SOLVED, chosen.point, self.gather([chosen.multipliers]))
+
+    def _leader_rank(self, outcome: Outcome) -> tuple[float, float]:
+        value = self.bilevel.objective.value(outcome.point)
+        return max(self.bilevel.violation(outcome.point), 1e-7), (value if value == value else np.inf)
+
+    @cached_property
+    def _leader_over_y(self) -> SmoothProgram:
+        return SmoothProgram(self.bilevel.objective, self.bilevel.rows, self.clock, self.bilevel.y)
+
+    def _best_on_face(self, optimum: Outcome) -> list[Outcome]:
+        """An LP's solutions are the feasible points at which everything with a multiplier stays active."""
+        bilevel, multipliers = self.bilevel, self.gather([optimum.multipliers])
+        if np.count_nonzero(np.abs(np.r_[multipliers.rows, multipliers.bounds]) > FEASIBLE) >= len(bilevel.y):
+            return []  # a basis of nonzero multipliers: the solution is unique
+
+        def face(lower: Vector, upper: Vector, multiplier: Vector) -> tuple[Vector, Vector]:
+            return np.where(multiplier < -FEASIBLE, upper, lower), np.where(multiplier > FEASIBLE, lower, upper)
+
+        low, high = face(bilevel.row_lower, bilevel.row_upper, multipliers.rows)
+        on_x_alone = ~(bilevel.is_follower_row | bilevel.is_coupling_row)
+        low[on_x_alone], high[on_x_alone] = -np.inf, np.inf
+        best = self._leader_over_y.solve(
+            optimum.point, face(bilevel.lower, bilevel.upper, multipliers.bounds), (low, high)
+        )
+        return [replace(optimum, point=best.point)] if best.solved else []
+
+    @cached_property
+    def _conditions(self) -> tuple[KktForm, MpecSolver]:
+        """The followers' KKT conditions alone, as a problem of feasibility with x held."""
+        bilevel, own = self.bilevel, self.bilevel.is_follower_row
+        kkt = KktForm(
+            replace(
+                bilevel,
+                objective=Functions.affine(bilevel.rows.z, Sparse.of((1, 0))),
+                row_lower=np.where(own, bilevel.row_lower, -np.inf),
+                row_upper=np.where(own, bilevel.row_upper, np.inf),
+                complements=indices([]).reshape(0, 3),
+            )
+        )
+        return kkt, MpecSolver(kkt.mpec, self.clock, free=np.delete(np.arange(len(kkt.mpec.lower)), bilevel.x))
+
+    def _equilibrium(self, z: Vector) -> Reply:
+        kkt, solver = self._conditions
+        bounds = kkt.mpec.lower, kkt.mpec.upper
+        outcome = solver.penalise(kkt.lift(z), bounds, first=1.0)
+        if not outcome.solved:
+            outcome = solver.relax(kkt.lift(z), bounds)
+        return Reply(outcome.status, outcome.point[: len(z)], kkt.multipliers(outcome.point))
