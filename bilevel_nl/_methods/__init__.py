@@ -1,0 +1,1 @@
+"""One published method per file; `auto` composes them."""

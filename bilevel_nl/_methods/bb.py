@@ -1,0 +1,78 @@
+"""Global optima of problems whose KKT form has linear rows, by branch-and-bound on complementarity."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engines.complementarity import Tree
+from .._errors import Code, Halt
+from .._log import ITERATIONS, SUMMARY
+from .._model.sparse import Vector
+from .fit import misfit
+from .run import Run
+
+_INSTALMENT = 500  # nodes between two lines of the log
+
+
+def obstacle(run: Run) -> str | None:
+    """Why branch-and-bound cannot prove this problem, or None if it can."""
+    bilevel, mpec = run.bilevel, run.levels.kkt.mpec
+    if bilevel.rows.curved.any():
+        return f"needs linear rows, and {run.model.row_name(int(bilevel.rows.curved.argmax()))} is not"
+    if mpec.rows.curved.any() or not all(bilevel.convex_players):
+        return "needs a follower that is linear or convex quadratic, or an affine equilibrium"
+    if mpec.as_lpec is None:
+        return "needs a leader's objective that is linear or convex quadratic"
+    return None
+
+
+def solve(run: Run) -> None:
+    if reason := obstacle(run):
+        raise misfit("bb", reason)
+    if not prove(run) and run.best is None:
+        run.remark = "some nodes could not be solved accurately; check the scale of the data"
+
+
+def prove(run: Run, work: float = np.inf, helper: Callable[[], None] | None = None) -> bool:
+    """Search until there is a proof or the work is spent. `helper` is asked for incumbents if the search is long."""
+    problem = run.levels.kkt.mpec.as_lpec
+    assert problem is not None
+
+    def accept(w: Vector) -> bool:
+        if passed := run.offer(w, "bb", lifted=True).passed:
+            run.step("bb", w, 0.0, f"incumbent at node {tree.nodes}")
+        return passed
+
+    tree = Tree(problem, run.clock, gap=min(run.options.tol / 100, 1e-6), on_incumbent=accept)
+    work += run.clock.work
+    try:
+        while not tree.exhausted and run.clock.work < work:
+            run.check_iterations(tree.nodes)
+            if run.best is not None:
+                tree.value = min(tree.value, run.best.value)
+            limit = np.inf if run.options.maxiter is None else run.options.maxiter
+            tree.search(work - run.clock.work, min(_INSTALMENT, limit - tree.nodes))
+            _report(run, tree)
+            if helper and not tree.exhausted:
+                helper()
+                helper = None
+    finally:
+        run.bound = tree.bound if np.isfinite(tree.bound) else None
+    if tree.unbounded:
+        raise Halt(
+            Code.UNBOUNDED, "the objective improves for ever along feasible points (proved); bound the variables"
+        )
+    if tree.proved and run.best is None:
+        what = "the rows with the follower optimal" if run.bilevel.players else "all rows, bounds and pairs"
+        raise Halt(Code.INFEASIBLE, f"no point satisfies {what}")
+    run.proved = tree.proved
+    run.remark = f"branch-and-bound took {tree.nodes} node{'s' * (tree.nodes != 1)}"
+    return tree.proved
+
+
+def _report(run: Run, tree: Tree) -> None:
+    note = f"{tree.nodes} nodes, bound {tree.bound / run.model.scale:.8g}"
+    if run.best is not None:
+        note += f", gap {run.gap(tree.bound):.2%}"
+    level = SUMMARY if tree.nodes % (10 * _INSTALMENT) == 0 else ITERATIONS
+    run.step("bb", None if run.best is None else run.best.z, 0.0, note, level)

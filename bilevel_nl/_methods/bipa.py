@@ -1,0 +1,57 @@
+"""BIPA: Colson, Marcotte and Savard (Comput. Optim. Appl. 30, 2005), section 3.1, with the values of its Table 2.
+
+Beyond the paper, the model is solved with no big-M, and it takes equalities, curved rows, leader rows that
+involve y, and equilibria; see trust_model.py. The paper's iteration counts show that it stops when the run of
+failures exceeds mxnuns, not when it reaches it, and so do we.
+"""
+
+import itertools
+
+from .._model.sparse import largest
+from .fit import two_levels
+from .run import Run
+from .trust_model import TrustModel, starting_point
+
+ETA_1, ETA_2 = 0.01, 0.90
+GAMMA_1, GAMMA_2 = 0.6, 1.4
+K_MAX = 50
+SMALL_REDUCTION = 1e-10
+
+
+def solve(run: Run) -> None:
+    levels, options = two_levels(run, "bipa"), run.options
+    given = not set(levels.bilevel.x.tolist()).isdisjoint(run.model.problem.start)
+    current = starting_point(levels, high_point_first=not given)  # Step 1
+    model = TrustModel(levels, options.bipa_bigm)
+    radius, failures, x = options.bipa_radius, 0, levels.bilevel.x
+    run.note(current.z, "bipa")
+    for k in itertools.count():
+        run.check_iterations(k, K_MAX)
+        value = levels.bilevel.objective.value(current.z)
+        trial = model.try_step(current, radius)  # Steps 2 and 3
+        if trial.predicted <= SMALL_REDUCTION:
+            run.step("bipa", current.z, 0.0, f"radius {radius:.2g}, no reduction")
+            run.remark = "the model predicts no reduction"
+            break
+
+        rho = trial.ratio(value)  # Step 4
+        note, moved = f"radius {radius:.2g}, rho {rho:.3g}", None
+        if trial.reply is None or not rho >= ETA_1:
+            radius, failures = GAMMA_1 * radius, failures + 1
+        else:
+            moved = largest(trial.reply.z[x] - current.z[x])
+            current, failures = trial.reply, 0
+            run.note(current.z, "bipa")
+            radius *= GAMMA_2 if rho >= ETA_2 else 1
+        run.step("bipa", current.z, 0.0, note)
+
+        if moved is not None and moved < options.tol:  # Step 5
+            run.remark = "the step in x is below tol"
+        elif failures > options.bipa_failures:
+            run.remark = f"{failures} steps in a row were rejected (bipa_failures)"
+        elif radius < options.tol:
+            run.remark = "the trust region is below tol"
+        else:
+            continue
+        break
+    run.conclude(current.z, "bipa")

@@ -1,0 +1,138 @@
+"""B-stationarity: no feasible direction of the linearised problem, on any branch, lowers the objective.
+
+The test is the linear MPEC of Scheel and Scholtes (Math. Oper. Res. 25, 2000), in a small box.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._clock import Clock
+from .._engines.complementarity import Tree
+from .._engines.convex import solve_convex
+from .._engines.outcome import Status
+from .._model.bilevel import Multipliers
+from .._model.kkt import KktForm
+from .._model.mpec import Mpec
+from .._model.sparse import Mask, Sparse, Vector, largest
+
+_RADIUS = 1e-3
+_BIACTIVE = 1e-4  # an interior-point method leaves a side that is zero, with no multiplier, about this far out
+_SLOPE = 1e-5  # a direction descends if the scaled objective falls faster than this
+_WORK = 2.0
+_LARGE = 10_000  # with more columns than this, the simplex method would not finish within that work
+
+
+@dataclass(frozen=True)
+class Certificate:
+    kind: str | None  # "strong", "B", or None
+    multipliers: Multipliers | None = None  # of the single-level form
+    better: Vector | None = None  # a point a short way along a direction of descent
+
+    @property
+    def summary(self) -> str:
+        if self.kind:
+            return f"{self.kind} stationarity"
+        return "no certificate" if self.better is None else "a direction descends"
+
+
+def certify(
+    kkt: KktForm, mpec: Mpec, w: Vector, clock: Clock, multipliers: Multipliers | None = None, sharp: bool = False
+) -> Certificate:
+    """`mpec` is the KKT form, with any cuts. The multipliers, if given, are a guess that may save an LP.
+
+    `sharp` says that w was solved to the last digits, so that a small side is truly positive.
+    """
+    error = max(mpec.violation(w), mpec.pairs.residual(w))
+    if not error <= 1e-6 or _near_kink(mpec, w):
+        return Certificate(None, multipliers)
+    sides, held = mpec.pairs.sides(w), mpec.pairs.smaller(w)
+    biactive = sides.max(axis=1) <= _BIACTIVE / (100 if sharp else 1)
+    # The box has room for a step in every variable at once, and each brings its own rounding error.
+    tolerance = _SLOPE * max(1.0, 1e-3 * largest(mpec.objective.gradient(w)), len(w) / 200)
+    model = mpec.linearised(w, np.arange(kkt.bilevel.n), _RADIUS, _RADIUS, max(1e-9, 2 * error))
+    if not model.is_finite():
+        return Certificate(None, multipliers)
+
+    def search(open_pairs: Mask, work: float) -> Tree:
+        return Tree(model.opening(held, open_pairs), clock, value=-tolerance, node_work=_WORK).search(
+            work, until_found=True
+        )
+
+    if multipliers is not None and _strongly_stationary(mpec, w, held & ~biactive[:, None], multipliers, tolerance):
+        certificate = Certificate("strong", multipliers)
+    elif multipliers is not None and len(w) > _LARGE:
+        return Certificate(None, multipliers, _release(mpec, w, held & biactive[:, None], multipliers, tolerance))
+    elif (relaxed := solve_convex(model.opening(held, biactive), clock, _WORK)).value >= -tolerance and relaxed.solved:
+        certificate = Certificate("strong", relaxed.multipliers)
+    elif relaxed.status is Status.FAILED:
+        return Certificate(None, multipliers)
+    else:
+        tree = search(biactive, _WORK)
+        if multipliers is None and (branch := solve_convex(model.opening(held, biactive & False), clock)).solved:
+            multipliers = branch.multipliers
+        if tree.point is not None or not tree.proved:
+            return Certificate(None, multipliers, None if tree.point is None else w + _RADIUS * tree.point)
+        certificate = Certificate("B", multipliers)
+
+    # The leader may also move with other multipliers of the follower's (Dempe and Dutta, Math. Program. 131, 2012).
+    if not _multipliers_are_unique(kkt, w) and (tree := search(sides[:, 0] <= _BIACTIVE, _WORK / 4)).point is not None:
+        return Certificate(None, certificate.multipliers, w + _RADIUS * tree.point)
+    return certificate
+
+
+def _strongly_stationary(mpec: Mpec, w: Vector, held: Mask, multipliers: Multipliers, tolerance: float) -> bool:
+    """Whether these are multipliers of the smooth program that leaves both sides of each biactive pair free."""
+    lower, upper = mpec.pairs.hold(held, mpec.lower, mpec.upper)
+    lower[mpec.integers] = upper[mpec.integers] = w[mpec.integers]
+    values = mpec.rows(w)
+    reduced = mpec.objective.gradient(w) - mpec.rows.jacobian(w).T @ multipliers.rows
+    signed, level = np.r_[reduced, multipliers.rows], np.r_[w, values]
+    room = np.where(signed > 0, level - np.r_[lower, mpec.row_lower], np.r_[upper, mpec.row_upper] - level)
+    # By weak duality this bounds how far the linear program can fall.
+    return float(np.abs(signed) @ np.clip(room / _RADIUS, 0, 1)) <= tolerance
+
+
+def _release(mpec: Mpec, w: Vector, held: Mask, multipliers: Multipliers, tolerance: float) -> Vector | None:
+    """w on the branch that frees each of these sides whose multiplier has the wrong sign."""
+    pairs = mpec.pairs
+    wrong = held & (multipliers.bounds[pairs.column] * pairs.sign < -tolerance)
+    moved = w.copy()
+    moved[pairs.column[wrong[:, ::-1]]] = pairs.bound[wrong[:, ::-1]]
+    moved[pairs.column[wrong]] += 1e-7 * pairs.sign[wrong]
+    return moved if wrong.any() else None
+
+
+def _near_kink(mpec: Mpec, w: Vector) -> bool:
+    """At a kink or a jump the derivatives do not describe every direction."""
+    for functions in (mpec.objective, mpec.rows):
+        if not functions.smooth:
+            step = 1e-6 * np.random.default_rng(0).uniform(0.5, 1, len(w)) * np.resize([1, -1, -1], len(w))
+            for near in (w + step, w - step):
+                slopes = functions.jacobian(w).value
+                changes = np.r_[functions.jacobian(near).value - slopes, functions(near) - functions(w)]
+                if largest(changes) > 1e-3 * max(1, largest(slopes)):
+                    return True
+    return False
+
+
+def _multipliers_are_unique(kkt: KktForm, w: Vector) -> bool:
+    """Whether the gradients of each follower's active rows and bounds are independent."""
+    bilevel = kkt.bilevel
+    z = w[: bilevel.n]
+    inside = np.minimum(z - bilevel.lower, bilevel.upper - z) > 1e-6
+    for player in bilevel.players:
+        values, rows = player.rows(z), player.row_indices
+        active = np.flatnonzero(np.minimum(values - bilevel.row_lower[rows], bilevel.row_upper[rows] - values) <= 1e-6)
+        columns = player.variables[inside[player.variables]]
+        if len(active) and not _has_full_row_rank(player.rows.jacobian(z).take_rows(active).take_columns(columns)):
+            return False
+    return True
+
+
+def _has_full_row_rank(matrix: Sparse) -> bool:
+    """False also where the matrix is too large to test."""
+    m, n = matrix.shape
+    return m <= n and m * n <= 250_000 and np.linalg.matrix_rank(matrix.dense(), 1e-6) == m

@@ -1,0 +1,131 @@
+"""Inexact restoration: Algorithm 3.1 of Andreani, Castro, Chela, Friedlander and Santos (Comput. Optim. Appl. 43,
+2009), with the objective formulation and the cheap stopping test of Pilotta and Torres (Appl. Math. 3, 2012).
+
+Departures. Restoration also moves x when the follower's reply breaks a leader row. A quotient that grows tenfold
+makes restoration solve the follower exactly, where the paper would stop. Where both sides of a pair are zero, the
+tangent step keeps one of them so; the paper assumes that this does not happen. The answer is an exact reply.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engines.nlp import DIVERGED
+from .._errors import Code, Halt
+from .._model.sparse import Vector, largest
+from .fit import two_levels
+from .ir_phases import FEASIBLE, System, TangentStep, restore
+from .run import Run
+
+THETA_START = 0.5
+M = 1e6  # the bound on the multipliers
+DELTA_MIN = 0.1  # no iteration starts with a smaller radius
+_ITERATIONS = 200
+_STALLED = 15  # the merit function does not see a jump in a nonconvex follower's reply, and can cycle on one
+_COLLAPSED = 1e-10
+
+
+def omega(k: int) -> float:
+    """A summable sequence, by which the penalty parameter may rise again."""
+    return 1 / (k + 1) ** 1.1
+
+
+def largest_theta(previous: float, optimality: float, feasibility: float) -> float:
+    """Step 6: the largest theta, up to `previous`, at which the predicted reduction is half of `feasibility`."""
+    if previous * optimality + (1 - previous) * feasibility >= feasibility / 2:
+        return previous
+    return feasibility / (2 * (feasibility - optimality))
+
+
+@dataclass
+class State:
+    s: Vector
+    multipliers: Vector
+    theta: float
+    radius: float
+
+
+def solve(run: Run) -> None:
+    levels, options = two_levels(run, "ir"), run.options
+    system, n = System(levels), levels.bilevel.n
+    tangent = TangentStep(system, options)
+    state = State(
+        system.complete(levels.kkt.lift(levels.bilevel.start)), np.zeros(len(system.C)), THETA_START, options.ir_radius
+    )
+    theta_min, quotient, z = THETA_START, np.inf, state.s
+    least, improved = np.inf, 0
+    for k in itertools.count():
+        restored = restore(system, state.s, quotient, options)  # Step 2
+        if restored is None:
+            run.remark = "restoration failed"
+            break
+        last, z, quotient = z, restored.z, restored.quotient
+        if restored.feasible:
+            run.note(z[:n], "ir")
+        run.check_iterations(k, _ITERATIONS)
+        run.step(
+            "ir",
+            z,
+            system.infeasibility(state.s),
+            f"theta {state.theta:.2g}, radius {state.radius:.2g}, quotient {quotient:.3g}",
+        )
+
+        tangent.centre_on(z, state.multipliers)  # Step 3
+        if options.ir_stop == "agp":
+            stop = "the approximate gradient projection is zero" * (largest(tangent.direction) <= options.tol)
+        else:
+            change = min(largest(z - last), abs(system.F.value(z) - system.F.value(last)) / options.tol**0.5)
+            stop = "two iterates agree" * (k > 0 and change <= options.tol)
+        if largest(z[:n]) > DIVERGED:
+            raise Halt(Code.FAILURE, "the iterates diverge, so the problem may be unbounded; use method=auto")
+        if (value := system.F.value(z)) < least - run.tie(value) and system.infeasibility(z) <= 1e-4:
+            least, improved = value, k
+        if k - improved > _STALLED:
+            run.remark = f"no progress in {_STALLED} iterations"
+            break
+        if stop and system.infeasibility(z) <= max(options.tol / 10, FEASIBLE):
+            run.remark = stop
+            break
+
+        theta_min = min(theta_min, state.theta)  # Step 1
+        state.theta = min(1.0, theta_min + omega(k))
+        if not advance(state, system, tangent, options.ir_formulation == "lagrangian"):
+            run.remark = "the trust region collapsed"
+            break
+
+    best_seen = run.pending
+    if (reply := levels.feasible_reply(z[:n])) is not None:
+        run.conclude(reply.z, "ir")
+    if best_seen is not None and run.improves(run.bilevel.objective.value(best_seen[0]) + 1e-6):
+        run.conclude(*best_seen)
+
+
+def advance(state: State, system: System, tangent: TangentStep, with_multipliers: bool) -> bool:
+    """Steps 4 to 7: shrink the radius until the merit function falls by enough. False if it never does."""
+    s, z, multipliers = state.s, tangent.z, state.multipliers
+    infeasibility, now = system.infeasibility(s), system.lagrangian(s, multipliers)
+    feasibility = infeasibility - system.infeasibility(z)
+    if not (np.isfinite(now + feasibility) and feasibility > FEASIBLE):  # nothing was restored: compare with z
+        infeasibility, now, feasibility = system.infeasibility(z), system.lagrangian(z, multipliers), 0.0
+        if infeasibility > FEASIBLE and largest(tangent.direction) <= FEASIBLE:
+            state.s = z
+            return largest(z - s) > _COLLAPSED
+    first = radius = max(state.radius, DELTA_MIN)
+    while radius >= _COLLAPSED:
+        v, trial = tangent.minimise(radius)  # Steps 4 and 5
+        trial = trial * (M / max(float(np.linalg.norm(trial)), M)) if with_multipliers else multipliers
+        optimality = now - system.lagrangian(v, multipliers) - float(system.C(z) @ (trial - multipliers))
+        if feasibility > 0:  # Step 6
+            state.theta = largest_theta(state.theta, optimality, feasibility)
+        theta = state.theta
+        predicted = theta * optimality + (1 - theta) * feasibility
+        actual = theta * (now - system.lagrangian(v, trial)) + (1 - theta) * (infeasibility - system.infeasibility(v))
+        if predicted > 0 and actual >= 0.1 * predicted:  # Step 7
+            state.s, state.multipliers = v, trial
+            state.radius = 2 * radius if radius == first and largest(v - z) > 0.9 * radius else radius
+            return True
+        radius = float(np.clip(largest(v - z) / 2, 0.1 * radius, 0.5 * radius))
+    return False

@@ -1,0 +1,222 @@
+"""Frederiks and Still's local method for linear bilevel problems (Memorandum 1538, Twente, 2000, section 4).
+
+    minimise d'z over z = (x, y)  subject to  C z <= c, and y minimising b'y in the follower's rows of it.
+
+The paper assumes generic data. Here equalities stay in every working set, and where a vertex is degenerate the
+linear MPEC of feasible directions takes the place of the test of edges. Each step lowers the objective strictly
+or enlarges the working set, so there is no cycling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._engines.convex import solve_convex
+from .._engines.highs import LinearProgram
+from .._engines.outcome import Status
+from .._errors import Code, Halt
+from .._follower.reply import Reply
+from .._model.mpec import Lpec
+from .._model.sparse import Indices, Sparse, Vector, largest
+from .certificate import certify
+from .fit import misfit, require_continuous
+from .run import Run
+
+_ZERO = 1e-9
+MOST_VARIABLES = 3000  # the factorisation is dense
+
+
+def obstacle(run: Run) -> str | None:
+    bilevel = run.bilevel
+    if len(bilevel.players) != 1 or bilevel.is_equilibrium or len(bilevel.complements):
+        return "needs one follower with an objective, and no complementarity rows"
+    (player,) = bilevel.players
+    if bilevel.rows.curved.any() or bilevel.objective.curved.any() or player.field.pattern.row.size:
+        return "needs linear rows and linear objectives"
+    return f"takes at most {MOST_VARIABLES} variables" if bilevel.n > MOST_VARIABLES else None
+
+
+def solve(run: Run) -> None:
+    require_continuous(run, "vertex")
+    if reason := obstacle(run):
+        raise misfit("vertex", reason)
+    z = Walk(run, phase_one(run)).phase_two()
+    run.conclude(z, "vertex")
+
+
+def phase_one(run: Run) -> Reply:
+    """Solve the relaxation that ignores the follower's objective, and let the follower reply to its x."""
+    relaxation = run.levels.joint.kkt.mpec.as_lpec
+    assert relaxation is not None
+    outcome = solve_convex(relaxation, run.clock)
+    if outcome.status is Status.UNBOUNDED:
+        outcome = solve_convex(replace(relaxation, cost=0 * relaxation.cost), run.clock)
+    if outcome.status is Status.INFEASIBLE:
+        raise Halt(Code.INFEASIBLE, "no point satisfies the rows and bounds of both levels")
+    reply = run.levels.followers.reply(outcome.point)
+    if reply.status is Status.UNBOUNDED:  # an LP's rays do not depend on its right-hand side
+        raise Halt(Code.INFEASIBLE, "the follower has no optimum")
+    if not reply.found:
+        raise Halt(Code.FAILURE, "Phase I could not solve its linear programs; check the scale of the data")
+    if not run.levels.is_feasible(reply):
+        values, bilevel = run.bilevel.rows(reply.z), run.bilevel
+        row = int(np.argmax(np.maximum(bilevel.row_lower - values, values - bilevel.row_upper)))
+        raise misfit(
+            "vertex", f"has no start: the follower's reply in Phase I breaks leader row {run.model.row_name(row)}"
+        )
+    return reply
+
+
+class WorkingSet:
+    """Independent rows J of C, with a QR factorisation of their transpose that is updated as they come and go."""
+
+    def __init__(self, C: Vector) -> None:
+        self._C = C
+        self.J: list[int] = []
+        self._Q, self._R = np.eye(C.shape[1]), np.zeros((C.shape[1], 0))
+
+    def project(self, vector: Vector) -> Vector:
+        """Onto S(J), the null space of the rows."""
+        basis = self._Q[:, len(self.J) :]
+        return basis @ (basis.T @ vector)
+
+    def add(self, j: int) -> None:
+        from scipy.linalg import qr_insert
+
+        if largest(self.project(self._C[j])) > _ZERO:
+            self._Q, self._R = qr_insert(self._Q, self._R, self._C[j], len(self.J), "col")
+            self.J.append(j)
+
+    def drop(self, j: int) -> None:
+        from scipy.linalg import qr_delete
+
+        self._Q, self._R = qr_delete(self._Q, self._R, self.J.index(j), 1, "col")
+        self.J.remove(j)
+
+    def combination(self, vector: Vector) -> Vector:
+        """The weights u with u C_J = vector."""
+        from scipy.linalg import solve_triangular
+
+        k = len(self.J)
+        return solve_triangular(self._R[:k], self._Q[:, :k].T @ vector) if k else np.zeros(0)
+
+
+class Walk:
+    def __init__(self, run: Run, start: Reply) -> None:
+        self.run, bilevel = run, run.bilevel
+        sides = Sparse.stack([bilevel.rows.linear, Sparse.identity(bilevel.n)]).dense()
+        shift = np.r_[bilevel.rows.constant, np.zeros(bilevel.n)]
+        low, high = np.r_[bilevel.row_lower, bilevel.lower] - shift, np.r_[bilevel.row_upper, bilevel.upper] - shift
+        follower = np.r_[bilevel.is_follower_row, np.isin(np.arange(bilevel.n), bilevel.y)]
+        above, below = np.flatnonzero(np.isfinite(high)), np.flatnonzero(np.isfinite(low) & (low < high))
+        norms = np.linalg.norm(C := np.vstack([sides[above], -sides[below]]), axis=1)
+        self.C, self.c = C / norms[:, None], np.r_[high[above], -low[below]] / norms
+        self.equality, self.follower = (low == high)[np.r_[above, below]], follower[np.r_[above, below]]
+        self.z = start.z
+        self.d = bilevel.objective.gradient(self.z)
+        self.B = self.C[:, bilevel.y] * self.follower[:, None]
+        b, (row, column) = bilevel.players[0].field(self.z), self.B.T.nonzero()
+        rows = Sparse.of(self.B.T.shape, row, column, self.B.T[row, column])
+        unbounded = np.full(len(self.c), np.inf)
+        self._dual = LinearProgram(Lpec(0 * self.c, rows, -b, -b, -unbounded, unbounded), run.clock)
+        self.face = WorkingSet(self.C)
+
+    def multipliers(self, J: list[int] | Indices) -> Vector | None:
+        """A solution of u B_J = -b, u >= 0: with one, the follower is optimal on the whole face f(J)."""
+        upper = np.where(self.equality, np.inf, 0.0)
+        upper[J] = np.inf
+        self._dual.set_bounds(np.where(self.equality, -np.inf, 0.0), upper)
+        status, u, _ = self._dual.run()
+        return u if status is Status.SOLVED else None
+
+    def active(self) -> Indices:
+        return np.flatnonzero(self.c - self.C @ self.z <= _ZERO * max(1, 1e-3 * largest(self.z)))
+
+    def settle(self) -> None:
+        """J = J(z), less dependent rows. Those with multipliers go in first, so that none of them is left out."""
+        active = self.active()
+        u = self.multipliers(active)
+        needed = active[:0] if u is None else np.flatnonzero(u > _ZERO)
+        self.face = WorkingSet(self.C)
+        for j in (*np.flatnonzero(self.equality), *needed, *active):
+            self.face.add(int(j))
+
+    def phase_two(self) -> Vector:
+        run, steps = self.run, 0
+        self.settle()
+        run.note(self.z, "vertex")
+        run.step("vertex", self.z, 0.0, "Phase I")
+        while True:
+            along = self.face.project(-self.d)
+            s, kind = (self.descent_edge(), "edge") if self._is_zero(along) else (along, "face")
+            if s is None:
+                if len(self.active()) == len(self.face.J) or not self.leave_degenerate_vertex():
+                    return self.z  # a local minimum, by Lemma 5 or by the linear MPEC
+                kind = "from a degenerate vertex"
+            else:
+                t, blocking = self.ratio_test(s)
+                self.z = self.z + t * s
+                self.enter(blocking, may_exchange=t > 0)
+                if t == 0:
+                    continue
+            run.check_iterations(steps)
+            steps += 1
+            run.note(self.z, "vertex")
+            run.step("vertex", self.z, 0.0, kind)
+
+    def _is_zero(self, s: Vector) -> bool:
+        return largest(s) <= _ZERO * largest(self.d)
+
+    def ratio_test(self, s: Vector) -> tuple[float, int]:
+        """Step (i): how far the ray stays feasible, and the row that ends it."""
+        rate = self.C @ s
+        rate[self.face.J] = 0
+        ahead = np.flatnonzero(rate > 2 * _ZERO * np.linalg.norm(s))
+        if not len(ahead):
+            raise Halt(
+                Code.UNBOUNDED, "the objective improves for ever along a feasible ray (proved); bound the variables"
+            )
+        slack = self.c - self.C @ self.z
+        slack[self.active()] = 0
+        steps = slack[ahead] / rate[ahead]
+        return float(steps.min()), int(ahead[steps.argmin()])
+
+    def enter(self, j: int, may_exchange: bool) -> None:
+        """Step (ii): case A trades a row for j and stays on a face of dimension n; cases B and C only add j."""
+        J = np.array(self.face.J, dtype=np.intp)
+        self.face.add(j)
+        u = self.multipliers(J) if may_exchange and len(J) == self.B.shape[1] and self.follower[J].all() else None
+        if u is None or not self.follower[j] or np.linalg.matrix_rank(self.B[J]) < len(J):
+            return
+        u_bar = np.linalg.solve(self.B[J].T, self.B[j])
+        if len(falling := np.flatnonzero((u_bar > _ZERO) & ~self.equality[J])):
+            leaving = int(J[falling[np.argmin(u[J][falling] / u_bar[falling])]])
+            self.face.drop(leaving)
+            if self.C[leaving] @ self.face.project(-self.d) >= -_ZERO:
+                self.face.add(leaving)
+
+    def descent_edge(self) -> Vector | None:
+        """Case C: drop a row whose edge descends, has room, and keeps the follower optimal."""
+        slopes = dict(zip(self.face.J, self.face.combination(-self.d)))
+        for j in sorted(slopes, key=slopes.__getitem__):
+            if slopes[j] >= -_ZERO * largest(self.d):
+                break
+            if self.equality[j] or (self.follower[j] and self.multipliers([i for i in slopes if i != j]) is None):
+                continue
+            self.face.drop(j)
+            if not self._is_zero(s := self.face.project(-self.d)) and self.ratio_test(s)[0] > 0:
+                return s
+            self.face.add(j)
+        return None
+
+    def leave_degenerate_vertex(self) -> bool:
+        levels = self.run.levels
+        w = levels.lift(levels.followers.with_multipliers(self.z))
+        better = certify(levels.kkt, levels.kkt.mpec, w, self.run.clock).better
+        if better is None:
+            return False
+        self.z = better[: len(self.z)]
+        self.settle()
+        return True
