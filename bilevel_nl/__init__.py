@@ -1,0 +1,9 @@
+"""A solver for bilevel programs and MPECs. The names here and in `bilevel_nl.pyomo` are public; the rest is not."""
+
+__version__ = "0.1.0"
+
+from ._api import solve
+from ._errors import InputError
+from ._result import Iteration, Result, Verification
+
+__all__ = ["InputError", "Iteration", "Result", "Verification", "__version__", "solve"]

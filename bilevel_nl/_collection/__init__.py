@@ -1,0 +1,1 @@
+"""Running many problems, each in its own process."""

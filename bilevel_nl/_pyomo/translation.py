@@ -1,0 +1,153 @@
+"""A Pyomo model to plain data, and a result back into the model, which is otherwise left as it was."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression, is_fixed, value
+from pyomo.environ import Block, Constraint, Objective, Suffix, Var
+from pyomo.mpec import Complementarity
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from .._errors import InputError
+from .._nl.operators import SUBTRACT
+from .._nl.problem import AT_LOWER, AT_UPPER, OBJECTIVE, ROW, VAR
+from .._nl.reader import parse_nl
+from .._result import Result
+from .declarations import members
+
+_PARTITION = ("level", "follower", "pair")
+
+
+class Translation:
+    def __init__(self, model: Any) -> None:
+        if not model.is_constructed():
+            raise InputError("the model is abstract; pass the result of create_instance()")
+        self.model = model
+        self._pairs: list[tuple[Any, Any, int]] = []
+        self._added = ComponentMap()  # our own variables and rows, with their names
+        marks = self._marks()
+        with self._prepared():
+            text = io.StringIO()
+            try:
+                # Pyomo's presolve and scaling ignore levels.
+                info = NLWriter().write(
+                    self.model, text, linear_presolve=False, scale_model=False, skip_trivial_constraints=False
+                )
+            except (ValueError, RuntimeError) as error:
+                raise InputError(f"Pyomo cannot write the model: {error}") from None
+            self.items = {VAR: info.variables, ROW: info.constraints, OBJECTIVE: info.objectives}
+            self.problem = problem = parse_nl(text.getvalue().encode())
+        place = ComponentMap((item, k) for items in self.items.values() for k, item in enumerate(items))
+        for kind, items in self.items.items():
+            problem.names[kind] = [self._added.get(item) or item.name for item in items]
+            for name, tags in marks.items():
+                problem.suffixes[kind, name] = {k: float(tags[item]) for k, item in enumerate(items) if item in tags}
+        for row, variable, kind in self._pairs:
+            i = place[row]
+            # The writer has moved the function's constant into the bound of the stand-in row.
+            body = problem.rows[i]
+            body.node = problem.graph.apply(SUBTRACT, body.node, problem.graph.number(problem.row_lower[i]))
+            problem.row_lower[i], problem.complements[i] = -math.inf, (place[variable], kind)
+
+    def _suffixes(self) -> list[Any]:
+        return [
+            suffix for suffix in self.model.component_objects(Suffix, active=True) if suffix.local_name in _PARTITION
+        ]
+
+    def _marks(self) -> dict[str, Any]:
+        """Read whatever the suffix's direction, with blocks and indexed keys standing for their members."""
+        marks = {name: ComponentMap() for name in _PARTITION}
+        for suffix in reversed(self._suffixes()):  # the outer block's wins
+            for key in sorted(suffix, key=lambda key: (key.ctype is not Block, not key.is_indexed())):
+                if key.ctype is Complementarity and suffix[key] == 2 and suffix.local_name == "level":
+                    raise InputError(f"{key.name} has level 2; state a follower's equilibrium with declare_equilibrium")
+                if key.ctype in (Block, Var, Constraint, Objective):
+                    marks[suffix.local_name].update(
+                        (item, suffix[key]) for item in members(key, Var, Constraint, Objective)
+                    )
+        return marks
+
+    @contextlib.contextmanager
+    def _prepared(self) -> Iterator[None]:
+        """Stand in for each Complementarity. Pyomo's own rewriting changes the model and loses some bounds."""
+        conditions = list(self.model.component_data_objects(Complementarity, active=True))
+        hidden = [*conditions, *self._suffixes()]
+        self.model.add_component(unique_component_name(self.model, "bilevel_nl"), scratch := Block())
+        try:
+            for item in hidden:
+                item.deactivate()
+            for condition in conditions:
+                self._stand_in(condition, scratch)
+            yield
+        finally:
+            for item in hidden:
+                item.activate()
+            self.model.del_component(scratch)
+
+    def _stand_in(self, condition: Any, scratch: Any) -> None:
+        def added(component: Any, ending: str) -> Any:
+            scratch.add_component(f"c{len(self._added)}", component)
+            self._added[component] = condition.name + ending
+            return component
+
+        first, second = sorted(
+            map(_relation, condition._args), key=lambda side: (side[0] > -math.inf) + (side[2] < math.inf)
+        )
+        (low, function, high), (lower, body, upper) = first, second
+        if sum(math.isfinite(limit) for limit in (low, high, lower, upper)) != 2:
+            raise InputError(
+                f"{condition.name} needs one inequality on each side, or two on one side and none on the other"
+            )
+        if lower == upper:
+            added(Constraint(expr=(lower, body, upper)), "")
+            return
+        if math.isfinite(low) or math.isfinite(high):
+            limit = low if math.isfinite(low) else high
+            function = function - limit if math.isfinite(low) == math.isfinite(lower) else limit - function
+        carrier = added(Var(bounds=(lower, upper)), ".v")
+        if (start := value(body, exception=False)) is not None:
+            carrier.set_value(min(max(start, lower), upper))
+        added(Constraint(expr=body - carrier == 0), ".e")
+        row = added(Constraint(expr=(0, function, None)), "")
+        self._pairs.append((row, carrier, AT_LOWER * (lower > -math.inf) + AT_UPPER * (upper < math.inf)))
+
+    def solution(self, result: Result) -> Iterator[tuple[int, Any, float]]:
+        """(VAR, variable, value) and (ROW, constraint, dual) for the model's own components."""
+        for kind, values in ((VAR, result.values), (ROW, result.multipliers)):
+            yield from (
+                (kind, item, number)
+                for item, number in zip(self.items[kind], values.values())
+                if item not in self._added
+            )
+
+    def load(self, result: Result) -> None:
+        dual = self.model.component("dual")
+        if wants_duals := dual is not None and dual.ctype is Suffix and dual.import_enabled() and bool(result.values):
+            dual.clear()
+        for kind, item, number in self.solution(result):
+            if kind == VAR:
+                item.set_value(number, skip_validation=True)
+            elif wants_duals:
+                dual[item] = number
+
+
+def _relation(side: Any) -> tuple[float, Any, float]:
+    """One side of a complementarity condition as lower <= body <= upper."""
+    if isinstance(side, tuple | RangedExpression):
+        parts = side if isinstance(side, tuple) else side.args
+        lower, body, upper = parts if len(parts) == 3 else (0, parts[0] - parts[1], 0)
+        return (-math.inf if lower is None else value(lower)), body, (math.inf if upper is None else value(upper))
+    if not isinstance(side, EqualityExpression | InequalityExpression):
+        return -math.inf, side, math.inf
+    (left, right), equal = side.args, isinstance(side, EqualityExpression)
+    if is_fixed(left) and not is_fixed(right):
+        return value(left), right, (value(left) if equal else math.inf)
+    body, limit = (left, value(right)) if is_fixed(right) else (left - right, 0)
+    return (limit if equal else -math.inf), body, limit

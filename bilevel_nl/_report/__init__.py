@@ -1,0 +1,1 @@
+"""Self-contained HTML pages for one problem or a collection."""
