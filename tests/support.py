@@ -1,0 +1,113 @@
+"""What several test files need."""
+
+import csv
+import os
+import struct
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from bilevel_nl._api import read_problem
+from bilevel_nl._clock import Clock
+from bilevel_nl._log import Log
+from bilevel_nl._methods.run import Run
+from bilevel_nl._model.model import Model
+from bilevel_nl._nl.problem import OBJECTIVE, ROW, VAR
+from bilevel_nl._nl.writer import write_nl
+from bilevel_nl._options import Options
+
+ROOT = Path(__file__).parents[1]
+MODELS = ROOT / "ampl_models"
+SHIPPED = list(csv.DictReader((MODELS / "reference.csv").read_text().splitlines()))
+
+
+def cli(*arguments, env=None, **keywords):
+    done = subprocess.run(
+        ["bilevel_nl", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=200,
+        **keywords,
+    )
+    assert "Traceback" not in done.stderr
+    assert "internal error" not in done.stderr, done.stderr
+    return done
+
+
+def problem_of(*paths):
+    return read_problem(list(paths))[0]
+
+
+def run_of(path, **options):
+    return Run(Model(problem_of(path)), Options(**options), Clock(), Log())
+
+
+def as_nl(model, folder, name="stub.nl"):
+    return write_nl(problem_of(model), folder / name)[0]
+
+
+def read_sol(path):
+    """The message, duals, primals and code."""
+    message, _, rest = path.read_text().partition("\n\nOptions\n")
+    count, *lines = rest.splitlines()
+    _, duals, _, primals, *lines = lines[int(count) :]
+    numbers = list(map(float, lines[: int(duals) + int(primals)]))
+    return message, numbers[: int(duals)], numbers[int(duals) :], int(lines[len(numbers)].split()[2])
+
+
+def values_by_name(problem, point):
+    """Each objective's value, and each row's distances to its bounds, at a point given by name."""
+    values = Model(problem).functions(np.array([point[problem.name(VAR, j)] for j in range(len(problem.lower))]))
+    m = len(problem.rows)
+    rows = {
+        problem.name(ROW, i): (values[i] - problem.row_lower[i], problem.row_upper[i] - values[i]) for i in range(m)
+    }
+    return {problem.name(OBJECTIVE, k): values[m + k] for k in range(len(problem.objectives))}, rows
+
+
+def to_binary(text, form="b", order="<"):
+    """A text .nl file in binary form, with short constants as AMPL writes them."""
+    index, opcode = {"b": "ii", "z": "ih", "h": "qh"}[form]
+    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
+    machine = lines[5].split()
+    lines[0], lines[5] = form + lines[0][1:], " ".join([*machine[:2], "1" if order == "<" else "2", "1"])
+    out, segment, value_code = [("\n".join(lines[:10]) + "\n").encode()], "", "d"
+
+    def put(codes, fields):
+        out.append(struct.pack(order + codes, *(float(f) if c == "d" else int(f) for c, f in zip(codes, fields))))
+
+    for line in lines[10:]:
+        key, fields = line[0], line[1:].split()
+        if key == "n":
+            number = float(fields[0])
+            letter, code = (
+                ("n", "d") if number % 1 or abs(number) > 2**30 else ("s", "h") if abs(number) < 99 else ("l", "i")
+            )
+            out.append(letter.encode())
+            put(code, [number])
+        elif key.isalpha():
+            out.append(key.encode())
+            segment = segment if key in "ov" else key
+            value_code = "i" if key == "S" and not int(fields[0]) & 4 else "d"
+            put(opcode if key == "o" else index * (2 if key == "S" else len(fields)), fields)
+            if key == "S":
+                put("i", [len(fields[2])])
+                out.append(fields[2].encode())
+        elif segment in "rb":
+            out.append(key.encode())
+            put((index if key == "5" else "d") * len(fields), fields)
+        else:
+            put((index + value_code)[: len(line.split())], line.split())
+    return b"".join(out)
+
+
+def nl_text(expression, variables=2, extra=""):
+    """A .nl file with one objective, given as tokens."""
+    header = (
+        f"g3 1 1 0\n {variables} 0 1 0 0\n 0 1\n 0 0\n 0 {variables} 0\n 0 0 0 1\n 0 0 0 0 0\n 0 0\n 0 0\n 0 0 0 0 0\n"
+    )
+    return (
+        header + extra + "O0 0\n" + "\n".join(expression.split()).replace("_", " ") + "\nb\n" + "0 -10 10\n" * variables
+    )

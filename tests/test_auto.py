@@ -1,0 +1,116 @@
+"""The default method on the kinds of problem that defeat a plain KKT solve."""
+
+import csv
+
+import pytest
+from support import MODELS
+
+import bilevel_nl
+
+BOX = "var x >= -1, <= 1, := 1; var y >= -1, <= 1, := 1, suffix level 2;"
+CASES = {
+    "a KKT point that is the follower's maximum": (
+        BOX + "minimize F: x^2 + y^2; minimize f: -y^2 + x * y suffix level 2;",
+        1,
+    ),
+    "a reply that jumps": (BOX + "minimize F: (x - 0.25)^2 + y^2; minimize f: y^3 / 3 - x * y suffix level 2;", 0.25),
+    "a jump on either side": (
+        BOX + "minimize F: (x - 0.25)^2 + y^2; minimize f: y^3 / 3 - x^2 * y suffix level 2;",
+        0.3125,
+    ),
+    "a rival on a moving bound": (
+        """var x >= -3, <= 2, := 1; var y := 1 suffix level 2; minimize F: (y + 1)^2;
+        minimize f: y^3 - 3 * y suffix level 2; s.t. g: y >= x suffix level 2;""",
+        1,
+    ),
+    "no multipliers": (
+        BOX
+        + "minimize F: (x - 0.5)^2 + y^2; minimize f: (1 + x^2) * y suffix level 2; s.t. g: y^2 <= 0 suffix level 2;",
+        0,
+    ),
+    "a tie": (BOX + "minimize F: x^4 + (y - 0.3)^4; minimize f: x * y suffix level 2;", 0),
+    "a kink in the follower": (BOX + "minimize F: (x - 0.5)^2 + y^2; minimize f: abs(y - x) suffix level 2;", 0.125),
+    "integers": (
+        """var n {1..2} integer >= 0, <= 9; var y suffix level 2; minimize F: (y - 4.4)^2 + (n[1] - 1.3)^4 + n[2] / 100;
+        minimize f: exp(y) - exp(n[1] + n[2]) * y suffix level 2;""",
+        0.16 + 0.0081 + 0.03,
+    ),
+    "a start outside the domain": (
+        "var x := -5; var y := -5 suffix level 2; minimize F: x - log(y); minimize f: y - x * log(y) suffix level 2;",
+        1,
+    ),
+    "a step that leaves the domain": (
+        "var x := 30; var y >= 0; minimize F: x - 2 * sqrt(x) + y; s.t. c: 0 <= y complements x + 1 >= 0;",
+        -1,
+    ),
+    "bad scaling and huge multipliers": (
+        """var x >= 0, <= 3; var y suffix level 2; minimize F: 1e-3 * cosh(y - 2) + 1e-3 * cosh(x - 2);
+        minimize f: 1e7 * exp(y) suffix level 2; s.t. g: 1e-7 * y >= 1e-7 * x suffix level 2;""",
+        2e-3,
+    ),
+    "infeasible from the start only": (
+        "var x >= -3, <= 3, := -2; minimize F: x^2; s.t. c: x^3 - 3 * x >= 18 - 1e-9;",
+        9,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_finds_the_optimum(solve, name):
+    result = solve(CASES[name][0])
+    assert result.solved, result.message
+    assert result.leader_objective == pytest.approx(CASES[name][1], abs=2e-6)
+
+
+def test_a_nonconvex_follower_is_searched_not_proved(solve):
+    result = solve(CASES["a reply that jumps"][0])
+    assert result.verified.follower == "searched"
+    assert "searched" in result.message
+
+
+@pytest.mark.parametrize(
+    ("model", "code"),
+    [
+        ("var x >= 1; var y suffix level 2; minimize F: -x * y; minimize f: (y - x)^2 suffix level 2;", 301),
+        ("var x; var y >= 0; minimize F: x; s.t. c: x^2 + y^2 <= 1; s.t. p: 0 <= y complements x - 2 >= 0;", 201),
+        ("var x; var y >= 0; minimize F: x^4; s.t. c: x * y >= 1; s.t. p: 0 <= y complements x >= 0;", 201),
+    ],
+)
+def test_unbounded_and_infeasible_nonlinear_problems(solve, model, code):
+    assert solve(model).code == code
+
+
+RUGGED = """var x {1..3} >= -4, <= 4, := 3; var y {1..3} >= 0 suffix level 2;
+    minimize F: sum {i in 1..3} (x[i]^2 / 4 - 3 * cos(3 * x[i] + i) + y[i]);
+    minimize f: sum {i in 1..3} (y[i] - x[i])^2 suffix level 2;"""
+
+
+def test_effort_and_repeatability(solve):
+    local, first, again, parallel = (solve(RUGGED, **o) for o in ({"search": "local"}, {}, {}, {"threads": 2}))
+    assert first.leader_objective < local.leader_objective - 0.1
+    for other in (again, parallel):
+        assert other.values == first.values
+        assert [step.note for step in other.history] == [step.note for step in first.history]
+    assert [step.note for step in solve(RUGGED, seed=1).history] != [step.note for step in first.history]
+
+
+def test_a_global_search_goes_on_to_the_time_limit(solve):
+    result = solve(RUGGED, search="global", timelimit=4)
+    assert result.code == 400
+    assert result.verified.stationarity
+
+
+def test_it_says_what_it_chose_and_why(capsys):
+    bilevel_nl.solve(MODELS / "cournot.mod", outlev=1, search="local")
+    assert "Method: a homotopy on the KKT form, since the lower level is an equilibrium." in capsys.readouterr().out
+
+
+def test_the_field_cases(shared):
+    folder = shared / "problems/field"
+    for row in csv.DictReader((folder / "reference.csv").read_text().splitlines()):
+        for method in ["auto", "ir", "bltrust"] if row["name"].startswith(("vi_", "nash_")) else ["auto"]:
+            result = bilevel_nl.solve(folder / row["name"], method=method)
+            if row["best"]:
+                assert result.leader_objective == pytest.approx(float(row["best"]), abs=1e-6), (row["name"], method)
+            else:
+                assert result.status == row["status"]

@@ -1,0 +1,116 @@
+"""Inexact restoration, step by step."""
+
+import itertools
+
+import numpy as np
+import pytest
+from support import MODELS, SHIPPED, run_of
+
+import bilevel_nl
+from bilevel_nl._follower.projection import project_to_equilibrium
+from bilevel_nl._methods import ir
+from bilevel_nl._methods.ir_phases import R, System, TangentStep, restore
+
+TABLE_3 = [row for row in SHIPPED if row["name"].startswith(("andreani_bipa", "andreani_problem43"))]
+
+
+@pytest.fixture(params=["andreani_bipa5", "colson_outrata94p1", "andreani_linear04"])
+def first_iteration(request):
+    run = run_of(MODELS / f"{request.param}.mod")
+    system = System(run.levels)
+    s = system.complete(run.levels.kkt.lift(run.bilevel.start))
+    tangent = TangentStep(system, run.options)
+    tangent.centre_on(restore(system, s, np.inf, run.options).z, np.zeros(len(system.C)))
+    return system, s, tangent
+
+
+def test_restoration_reduces_infeasibility_within_the_box(first_iteration):
+    system, s, tangent = first_iteration
+    assert system.infeasibility(tangent.z) <= R * system.infeasibility(s)
+    assert np.all((system.lower <= tangent.z) & (tangent.z <= system.upper))
+
+
+def test_restoration_is_inexact_far_from_feasibility_and_exact_if_the_quotient_jumps():
+    run = run_of(MODELS / "andreani_bipa4.mod", ir_restoration_tol=0.1)
+    system = System(run.levels)
+    s = system.complete(run.levels.kkt.lift(run.bilevel.start))
+    loose, tight = (restore(system, s, last, run.options) for last in (np.inf, 1e-9))
+    assert loose.z[0] == tight.z[0] == s[0]
+    assert system.infeasibility(loose.z) > 1e-6 > 1e-8 > system.infeasibility(tight.z)
+    assert loose.quotient == pytest.approx(np.linalg.norm(loose.z - s) / system.infeasibility(s))
+
+
+@pytest.mark.parametrize("radius", [10, 0.01])
+def test_the_tangent_step_stays_in_its_sets_and_beats_the_cauchy_point(first_iteration, radius):
+    system, _, tangent = first_iteration
+    z, d, (v, _) = tangent.z, tangent.direction, tangent.minimise(radius)
+    for step in (d, v - z):
+        assert system.C.jacobian(z) @ step == pytest.approx(0, abs=1e-6)
+    assert np.abs(v - z).max() <= radius + 1e-12
+    assert system.F.gradient(z) @ d <= -(d @ d) + 1e-9 < 0
+    assert system.F.value(v) <= system.F.value(z + 0.1 * min(1, radius / np.linalg.norm(d)) * d)
+
+
+def test_an_accepted_step_lowers_the_merit_function(first_iteration):
+    system, s, tangent = first_iteration
+    state = ir.State(s, none := np.zeros(len(system.C)), 0.9, 10.0)
+    assert ir.advance(state, system, tangent, with_multipliers=True)
+
+    def merit(point, multipliers):
+        return state.theta * system.lagrangian(point, multipliers) + (1 - state.theta) * system.infeasibility(point)
+
+    assert merit(state.s, state.multipliers) < merit(s, none)
+    assert 0 < state.theta <= 0.9
+    assert 0 < np.linalg.norm(state.multipliers) <= ir.M
+
+
+def test_theta_is_the_largest_that_meets_condition_19():
+    assert ir.largest_theta(0.4, optimality=3, feasibility=2) == 0.4
+    theta = ir.largest_theta(0.9, optimality=-6, feasibility=2)
+    assert theta * -6 + (1 - theta) * 2 == pytest.approx(1)
+    assert sum(map(ir.omega, range(10**5))) < 11
+
+
+def test_table_3_and_problem_43_take_about_the_papers_iterations():
+    counts = []
+    for row in TABLE_3:
+        result = bilevel_nl.solve(MODELS / row["model"], method="ir")
+        assert result.leader_objective == pytest.approx(float(row["paper value"]), abs=0.01), row["name"]
+        counts.append(len(result.history))
+    assert sum(counts) <= 1.5 * sum(int(row["paper iterations"]) for row in TABLE_3)
+
+
+@pytest.mark.parametrize(
+    ("formulation", "stop", "restoration", "optimization"),
+    list(itertools.product(["lagrangian", "objective"], ["agp", "cheap"], ["ipopt", "sqp"], ["ipopt", "sqp"])),
+)
+def test_every_configuration(formulation, stop, restoration, optimization):
+    options = {
+        "ir_formulation": formulation,
+        "ir_stop": stop,
+        "ir_restoration_solver": restoration,
+        "ir_optimization_solver": optimization,
+    }
+    result = bilevel_nl.solve(MODELS / "andreani_bipa5.mod", method="ir", **options)
+    assert result.solved
+    assert result.leader_objective == pytest.approx(2.7497676)
+
+
+def test_a_leader_row_on_y_that_the_first_reply_breaks(solve):
+    result = solve(
+        """var x := 0; var y suffix level 2; minimize F: x^2; s.t. floor: y^3 >= 8;
+        minimize f: cosh(y - x / 2) suffix level 2;""",
+        method="ir",
+    )
+    assert result.values == pytest.approx({"x": 4, "y": 2})
+
+
+def test_the_projection_method_solves_a_rotating_field(write):
+    # Monotone but not strongly, where a plain projection step circles for ever.
+    run = run_of(
+        write("""var x := 1; var y {i in 1..2} >= -5, <= 5, := 4, suffix level 2, suffix pair i; minimize F: x;
+        s.t. a: y[2] - x >= 0 suffix level 2 suffix pair 1; s.t. b: 2 - y[1] >= 0 suffix level 2 suffix pair 2;""")
+    )
+    z, converged = project_to_equilibrium(run.levels.followers.players[0], run.bilevel.start, 1e-8, 500)
+    assert converged
+    assert z == pytest.approx([1, 2, 1])
