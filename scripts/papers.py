@@ -33,11 +33,10 @@ def main() -> None:
         if count:
             ours[own] += len(results[own].history)
             theirs[own] += int(count)
-        cells = [
-            ("**{}**" if method == own else "{}").format(cell(result, method in METHODS[:4]))
-            for method, result in results.items()
-        ]
-        lines.append([row["name"], row["paper value"] + f" ({count})" * bool(count), *cells])
+        cells = {method: cell(result, method in METHODS[:4]) for method, result in results.items()}
+        if cells.get(own):
+            cells[own] = f"**{cells[own]}**"
+        lines.append([row["name"], row["paper value"] + f" ({count})" * bool(count), *cells.values()])
     with contextlib.redirect_stdout(io.StringIO()) as table:
         print_table(["Model", "Paper", *METHODS], lines)
         for method in ours:

@@ -68,7 +68,24 @@ def test_theta_is_the_largest_that_meets_condition_19():
     assert ir.largest_theta(0.4, optimality=3, feasibility=2) == 0.4
     theta = ir.largest_theta(0.9, optimality=-6, feasibility=2)
     assert theta * -6 + (1 - theta) * 2 == pytest.approx(1)
-    assert sum(map(ir.omega, range(10**5))) < 11
+
+
+def test_omega_is_summable():
+    # Cauchy's condensation test: the terms 2^j omega(2^j) fall geometrically.
+    condensed = np.array([2**j * ir.omega(2**j) for j in range(10, 40)])
+    assert np.all(condensed[1:] <= 0.95 * condensed[:-1])
+
+
+@pytest.mark.parametrize(("name", "value"), [("andreani_linear03", -29.2), ("andreani_linear07", -26)])
+def test_it_does_not_stop_where_other_multipliers_descend(name, value):
+    result = bilevel_nl.solve(MODELS / f"{name}.mod", method="ir")
+    assert (result.code, result.leader_objective) == (1, pytest.approx(value))
+
+
+def test_theta_recovers_from_a_start_far_from_feasibility():
+    result = bilevel_nl.solve(MODELS / "colson_ndp2.mod", method="ir", maxiter=60)
+    assert result.solved
+    assert result.leader_objective == pytest.approx(142.895, abs=1e-3)
 
 
 def test_table_3_and_problem_43_take_about_the_papers_iterations():

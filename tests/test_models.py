@@ -7,7 +7,7 @@ import bilevel_nl
 from bilevel_nl._options import METHODS
 
 # Where a paper's own method, from the paper's start, does not reach the paper's value. docs/papers.md says why.
-SHORT = {"andreani_linear03", "andreani_linear07", "andreani_truss", "colson_toll3", "colson_toll5"}
+SHORT = {"andreani_truss", "colson_toll3", "colson_toll5"}
 
 
 def test_the_table_lists_every_model():

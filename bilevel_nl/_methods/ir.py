@@ -3,7 +3,8 @@
 
 Departures. Restoration also moves x when the follower's reply breaks a leader row. A quotient that grows tenfold
 makes restoration solve the follower exactly, where the paper would stop. Where both sides of a pair are zero, the
-tangent step keeps one of them so; the paper assumes that this does not happen. The answer is an exact reply.
+tangent step keeps one of them so; the paper assumes that this does not happen. The tangent set depends on the
+follower's multipliers, so before a stop the linear MPEC looks for others that descend. The answer is an exact reply.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from .._engines.nlp import DIVERGED
 from .._errors import Code, Halt
 from .._model.sparse import Vector, largest
+from .certificate import certify
 from .fit import two_levels
 from .ir_phases import FEASIBLE, System, TangentStep, restore
 from .run import Run
@@ -29,8 +31,8 @@ _COLLAPSED = 1e-10
 
 
 def omega(k: int) -> float:
-    """A summable sequence, by which the penalty parameter may rise again."""
-    return 1 / (k + 1) ** 1.1
+    """A summable sequence, by which the penalty parameter may rise again. A small one leaves the steps short."""
+    return 16 / (k + 1) ** 1.1
 
 
 def largest_theta(previous: float, optimality: float, feasibility: float) -> float:
@@ -87,8 +89,11 @@ def solve(run: Run) -> None:
             run.remark = f"no progress in {_STALLED} iterations"
             break
         if stop and system.infeasibility(z) <= max(options.tol / 10, FEASIBLE):
-            run.remark = stop
-            break
+            if (elsewhere := with_other_multipliers(system, z)) is None:
+                run.remark = stop
+                break
+            state.s = elsewhere
+            continue
 
         theta_min = min(theta_min, state.theta)  # Step 1
         state.theta = min(1.0, theta_min + omega(k))
@@ -101,6 +106,13 @@ def solve(run: Run) -> None:
         run.conclude(reply.z, "ir")
     if best_seen is not None and run.improves(run.bilevel.objective.value(best_seen[0]) + 1e-6):
         run.conclude(*best_seen)
+
+
+def with_other_multipliers(system: System, z: Vector) -> Vector | None:
+    """A short step that descends, where z is stationary only for the multipliers that restoration happened on."""
+    kkt, mpec = system.levels.kkt, system.mpec
+    better = certify(kkt, mpec, z[: len(mpec.lower)], system.levels.clock).better if len(mpec.pairs) else None
+    return None if better is None else system.complete(better)
 
 
 def advance(state: State, system: System, tangent: TangentStep, with_multipliers: bool) -> bool:

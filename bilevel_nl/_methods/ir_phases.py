@@ -12,7 +12,7 @@ from .._engines.nlp import Settings
 from .._engines.smooth import SmoothProgram
 from .._follower.projection import project_to_equilibrium
 from .._follower.reply import Reply
-from .._model.functions import Functions
+from .._model.functions import Functions, pick
 from .._model.mpec import Lpec
 from .._model.sparse import Mask, Sparse, Vector
 from .._options import Options
@@ -37,6 +37,8 @@ class System:
         targets = np.where(mpec.row_lower < mpec.row_upper, 0, mpec.row_lower)
         self.F = mpec.objective.over(s)
         self.C = Functions.stack([mpec.rows.over(s) + Functions.affine(s, slacks, -targets), mpec.pairs.products(s)])
+        lone_mapping = [player.objective for player in levels.bilevel.players] == [None]
+        self.projects = lone_mapping and levels.followers.custom is None  # whether restoration tries projections
 
     def complete(self, w: Vector) -> Vector:
         return np.clip(np.r_[w, np.nan_to_num(self.mpec.rows(w)[self._slacked])], self.lower, self.upper)
@@ -70,7 +72,7 @@ def restore(system: System, s: Vector, last_quotient: float, options: Options) -
         settings = Settings(
             options.ir_restoration_solver, 10 ** np.floor(np.log10(tolerance)), options.ir_restoration_maxiter
         )
-        reply = _reply(levels, point, settings)
+        reply = _reply(system, point, settings)
         if reply.found:
             found = restored(reply)
             reduced = system.infeasibility(found.z) <= max(R * before, FEASIBLE)
@@ -81,12 +83,13 @@ def restore(system: System, s: Vector, last_quotient: float, options: Options) -
     return None if moved is None else restored(moved)
 
 
-def _reply(levels: Levels, z: Vector, settings: Settings) -> Reply:
-    followers = levels.followers
-    if followers.custom is None and [player.objective for player in levels.bilevel.players] == [None]:
+def _reply(system: System, z: Vector, settings: Settings) -> Reply:
+    followers = system.levels.followers
+    if system.projects:
         near, converged = project_to_equilibrium(followers.players[0], z, settings.tolerance, _PROJECTIONS)
         if converged:
             return followers.with_multipliers(near)
+        system.projects = False  # the mapping's conditioning decides this, and will be no better at the next x
     return followers.reply(z, settings)
 
 
@@ -99,15 +102,23 @@ class TangentStep:
             options.ir_optimization_solver, options.ir_optimization_tol, options.ir_optimization_maxiter
         )
         self._settings = replace(self._settings, push=1e-4)
-        centre, multipliers = ca.SX.sym("z", C.n), ca.SX.sym("lambda", len(C))
-        symbols = ca.vertcat(C.z, centre, multipliers)
-        curved = replace(C, constant=0 * C.constant, linear=Sparse.of(C.linear.shape))
-        bend = ca.mtimes(ca.substitute(curved.jacobian_expression, C.z, centre), C.z)
-        rows = Functions.affine(symbols, C.linear) + Functions.general(symbols, bend)
+        # The entries of C'(z) and the weights of C's terms are held variables, so one program serves every z,
+        # and CasADi never differentiates a linear part or a Jacobian.
+        entries, s = C.jacobian(np.zeros(C.n)), np.arange(C.n)  # their places are the same at every z
+        count = len(entries.value)
+        slopes, linear = ca.SX.sym("slope", count), ca.SX.sym("linear", C.n)
+        quadratic, multipliers = ca.SX.sym("quadratic", len(C.left)), ca.SX.sym("lambda", len(C))
+        symbols = ca.vertcat(C.z, slopes, linear, quadratic, multipliers)
+        sums = Sparse.of((len(C), count), entries.row, np.arange(count))
+        rows = Functions.products(symbols, C.n + np.arange(count), entries.column, sums)
         objective = system.F.over(symbols)
         if options.ir_formulation == "lagrangian":
-            objective += Functions.general(symbols, ca.dot(multipliers, C.expression))
-        self._program = SmoothProgram(objective, rows, system.levels.clock, np.arange(C.n))
+            objective += Functions.products(symbols, C.n + count + s, s, Sparse.of((1, C.n), 0 * s, s))
+            products = pick(C.z, C.left) * pick(C.z, C.right)
+            objective += Functions.general(
+                symbols, ca.dot(quadratic, products) + ca.dot(multipliers, ca.densify(C.rest))
+            )
+        self._program = SmoothProgram(objective, rows, system.levels.clock, s)
 
     def centre_on(self, z: Vector, multipliers: Vector) -> None:
         system, pairs = self.system, self.system.mpec.pairs
@@ -157,7 +168,8 @@ class TangentStep:
         """A point that meets (15) to (17), and trial multipliers."""
         z, level = self.z, self._jacobian @ self.z
         box = np.maximum(self._lower, z - radius), np.minimum(self._upper, z + radius)
-        start = np.r_[z, z, self.multipliers]
+        C, weights = self.system.C, self.multipliers
+        start = np.r_[z, self._jacobian.value, C.linear.T @ weights, C.quadratic.T @ weights, weights]
         outcome = self._program.solve(start, box, (level - self._room, level + self._room), self._settings)
         v, now = outcome.point[: len(z)], self._lagrangian(z)
         trial = self.multipliers - outcome.multipliers.rows
