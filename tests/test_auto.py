@@ -3,9 +3,10 @@
 import csv
 
 import pytest
-from support import MODELS
+from support import MODELS, run_of
 
 import bilevel_nl
+from bilevel_nl._methods.survey import survey
 
 BOX = "var x >= -1, <= 1, := 1; var y >= -1, <= 1, := 1, suffix level 2;"
 CASES = {
@@ -114,3 +115,17 @@ def test_the_field_cases(shared):
                 assert result.leader_objective == pytest.approx(float(row["best"]), abs=1e-6), (row["name"], method)
             else:
                 assert result.status == row["status"]
+
+
+def test_the_survey_finds_a_sliver_in_which_the_reply_jumps(write):
+    # The follower picks y = 1 only for x within 0.03 of 1.3.
+    run = run_of(
+        write("""var x >= -2, <= 2, := -1; var y >= -1, <= 1, suffix level 2; minimize F: (x + 1)^2 / 10 + 1 - y;
+        minimize f: -y^2 + y * ((x - 1.3)^2 - 0.03^2) suffix level 2;""")
+    )
+    assert survey(run)[0].w[:2] == pytest.approx([1.3, 1], abs=0.03)
+
+
+def test_a_light_penalty_finds_tolls_that_induce_the_system_optimum(shared):
+    result = bilevel_nl.solve(shared / "problems/macmpec/tap-15.nl.gz")
+    assert result.leader_objective == pytest.approx(184.295, abs=1e-3)

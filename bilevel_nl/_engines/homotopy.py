@@ -69,7 +69,8 @@ class MpecSolver:
             settings = replace(settings, tolerance=1e-8)
             return self._penalised.solve(start, bounds, self._row_bounds, settings, multipliers, weight)
 
-        return self._follow(solve, "penalty", [first * 10.0**k for k in (0, 1, 2, 4, 6)], w, bounds, watch)
+        powers = (0, 1, 2, 4, 6) if first >= 1 else (0, 1, 2, 3, 5, 7, 9)
+        return self._follow(solve, "penalty", [first * 10.0**k for k in powers], w, bounds, watch)
 
     def _follow(
         self,

@@ -6,6 +6,7 @@ Effort is counted in the clock's units of work, so a run repeats exactly.
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .integers import branch_on_integers
 from .moves import change_branch, holding_integers, poll
 from .restarts import run_batch
 from .run import Run
+from .survey import survey
 
 _SEARCH = 1.0  # for branch changes and restarts, where descents are cheap
 _LONG_SEARCH = 3.0  # where they are not
@@ -36,17 +38,18 @@ class Search:
         self.run = run
         self.endings: list[Ending] = []
         self.cost = 0.0  # of the first descent
-        self._planned = self._plan()
 
-    def _plan(self) -> list[Start]:
-        """Starts at the user's point, which differ in how soon they commit to a branch."""
+    @cached_property
+    def _planned(self) -> list[Start]:
+        """The starts yet to be tried. The first are at the user's point, and differ in how soon they pick a branch."""
         run = self.run
         if len(run.bilevel.integers):
             return []
         w = run.levels.kkt.lift(_defined_start(run))
         if not len(run.levels.kkt.mpec.pairs):
             return [Start(w, "relax")]
-        starts = [Start(w, "penalise", 100.0), Start(w, "relax", 1.0), Start(w, "penalise", 1.0)]
+        # The lightest penalty all but ignores the follower, and finds the high point if the leader can induce it.
+        starts = [Start(w, "penalise", 100.0), Start(w, "relax", 1.0), *(Start(w, "penalise", p) for p in (1.0, 1e-3))]
         if len(run.levels.kkt.mpec.pairs) <= _MANY_PAIRS:
             starts[:2] = starts[1::-1]
         return starts if all(run.bilevel.convex_players) else starts[:1]
@@ -78,6 +81,7 @@ class Search:
         if run.bilevel.players and (run.best is None or (search != "local" and not self._has_multipliers())):
             self._without_multipliers()
         if search != "local" or run.best is None:
+            self._planned[:0] = survey(run)
             self._improve(search == "global")
         elif self.cost < _WIDE_STEP:
             change_branch(run, _WIDE_STEP)

@@ -1,0 +1,62 @@
+"""A coarse map of F along the follower's replies, from samples alone, to choose where descents start.
+
+Where a nonconvex follower's reply jumps, the best x may lie in a sliver that random restarts miss. Sampling is
+far cheaper than solving, but stands in for a reply only in a few variables.
+"""
+
+import numpy as np
+
+from .._follower.sampling import promising, scatter
+from .._model.bilevel import excess
+from .._model.sparse import Vector
+from .descent import Start
+from .moves import holding_integers
+from .run import Run
+
+_MOST_FOLLOWER_VARIABLES = 3
+_SAMPLES = 256  # of x, and of y at each x
+_WORK = 0.1
+_CANDIDATES = 4
+
+
+def survey(run: Run) -> list[Start]:
+    """Starts at true replies that are better than the best point so far."""
+    bilevel, levels = run.bilevel, run.levels
+    if bilevel.is_equilibrium or len(bilevel.players) != 1 or not len(bilevel.x):
+        return []
+    if len(bilevel.y) > _MOST_FOLLOWER_VARIABLES or run.custom_follower is not None:
+        return []
+    points = _sampled_replies(run)
+    values = bilevel.objective.at_many(points)[:, 0]
+    missed = excess(bilevel.rows.at_many(points), bilevel.row_lower, bilevel.row_upper).sum(axis=1)
+    ranked = [k for k in promising(points[:, bilevel.x], values, missed) if not missed[k] and run.improves(values[k])]
+    starts = []
+    for z in points[ranked[:_CANDIDATES]]:
+        reply = levels.followers.reply(z)
+        if levels.is_feasible(reply) and run.improves(bilevel.objective.value(reply.z)):
+            run.note(reply.z, "relax")
+            starts.append(Start(levels.lift(reply), "branch", feasible=True, bounds=holding_integers(run, z)))
+    return starts
+
+
+def _sampled_replies(run: Run) -> Vector:
+    """Seeded x, each with the follower's best among seeded y; an x at which none is feasible is left out."""
+    bilevel, (player,) = run.bilevel, run.bilevel.players
+    assert player.objective is not None
+    random = np.random.default_rng([run.options.seed, _SAMPLES])
+    samples = scatter(bilevel.start, bilevel.lower, bilevel.upper, _SAMPLES, random)
+    samples[:, bilevel.integers] = np.round(samples[:, bilevel.integers])
+    limits = bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
+    found, limit = [], run.clock.work + _WORK
+    for z in samples:
+        points = np.tile(z, (_SAMPLES, 1))
+        points[:, bilevel.y] = samples[:, bilevel.y]
+        values = player.objective.at_many(points)[:, 0]
+        usable = np.isfinite(values) & (excess(player.rows.at_many(points), *limits).sum(axis=1) == 0)
+        if usable.any():
+            found.append(points[np.where(usable, values, np.inf).argmin()])
+        run.clock.work += 2e-4 + 1e-7 * points.size
+        run.clock.check()
+        if run.clock.work > limit:
+            break
+    return np.reshape(found, (-1, bilevel.n))
