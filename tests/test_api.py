@@ -6,7 +6,7 @@ import bilevel_nl
 
 def test_the_result():
     result = bilevel_nl.solve(MODELS / "toll.mod")
-    assert (result.code, result.status, result.solved) == (1, "local", True)
+    assert (result.code, result.status, result.solved) == (0, "optimal", True)
     assert (result.leader_objective, result.follower_objective) == pytest.approx((49, 68))
     assert result.values == pytest.approx({"toll": 7, "road": 7, "ferry": 3, "detour": 0})
     assert result.multipliers == pytest.approx({"trucks": 8})

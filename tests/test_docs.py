@@ -29,7 +29,8 @@ def test_python_examples_print_what_they_say(code):
 def test_ampl_examples_solve(tmp_path, code):
     (tmp_path / "example.mod").write_text(code)
     result = bilevel_nl.solve(tmp_path / "example.mod")
-    assert (result.code, result.warnings) == (1, ())
+    assert result.code in (0, 1)
+    assert result.warnings == ()
 
 
 def test_the_readmes_session(tmp_path):

@@ -18,8 +18,8 @@ import numpy as np
 
 from .._clock import Clock
 from .._model.mpec import Lpec
-from .._model.sparse import Mask, Vector, accumulate
-from .highs import LinearProgram
+from .._model.sparse import Mask, Vector
+from . import alternation
 from .multipliers import find_multipliers
 from .outcome import Status
 from .relaxation import Relaxation
@@ -28,7 +28,6 @@ _ZERO = 1e-9  # a side this small is zero, and a value this near an integer is o
 _OPEN_BYTES = 2e8  # past this much memory in open nodes, the search goes depth first and opens few more
 _ROUNDING_EVERY = 30  # nodes
 _DIVE = 50  # nodes
-_ALTERNATIONS = 8
 
 
 class _Node(NamedTuple):
@@ -55,6 +54,7 @@ class Tree:
     _open: list[_Node] = field(default_factory=list)
     _dive: list[_Node] = field(default_factory=list)
     _next_rounding: int = 0
+    _alternations: int = 0
     _lost: float = np.inf  # the least bound of the nodes that could not be settled
 
     def __post_init__(self) -> None:
@@ -161,6 +161,8 @@ class Tree:
             return [] if self._found(w, node.bound) else None
         if self.nodes >= self._next_rounding:
             self._round(self._pairs.smaller(w), w, lower, upper)
+            if node.bound < self._cutoff:
+                self._alternate(w, node.bound)
         estimate = sides * self._gain / self._moved
         pair = int(np.where(violated, estimate.prod(axis=1), -1).argmax())
         return [self._hold(node, zero, pair, side, sides[pair, side]) for side in np.argsort(estimate[pair]).tolist()]
@@ -193,33 +195,21 @@ class Tree:
         return Relaxation(self.problem, self.clock, *self._part, self.node_work)
 
     def _alternate(self, w: Vector, value: float) -> None:
-        """Try for an incumbent by penalising the duality gap, in x and y and in the multipliers by turns.
+        """Try for an incumbent on a branch that alternating penalties favour."""
+        problem, room = self.problem, self._cutoff - value
+        if self._dual:
+            if found := alternation.with_multipliers(problem, self._dual, self._scout, w, room):
+                self._round(found[0], found[1], problem.lower, problem.upper, found[2])
+        # Each try costs many nodes' work, so they grow rarer.
+        elif self.nodes >= self._alternations**2 * _ROUNDING_EVERY / 4 and np.isfinite(value) and self._apart:
+            self._alternations += 1
+            room = room if np.isfinite(room) else max(1, abs(value))
+            if (zero := alternation.between_sides(problem, self._scout, w, room, self._alternations % 2)) is not None:
+                self._round(zero, w, problem.lower, problem.upper)
 
-        This is the method of Kleinert and Schmidt (INFORMS J. Comput. 33, 2021), started at the node's solution.
-        """
-        assert self._dual
-        problem, pairs, side = self.problem, self._pairs, self._dual.side
-        each, weight = np.arange(len(pairs)), 0.2
-        for turn in range(_ALTERNATIONS):
-            slack = np.maximum(pairs.sides(w)[each, 1 - side], 0)
-            status, dual, positive = self._dual.cheapest(slack, np.zeros(len(pairs), dtype=bool))
-            if status is not Status.SOLVED:
-                return
-            multiplier = np.where(positive, pairs.sides(dual)[each, side], 0)
-            if (gap := float(multiplier @ slack)) <= _ZERO or problem.hessian is not None or len(problem.integers):
-                break
-            if turn == 0 and np.isfinite(self._cutoff - value):
-                weight *= (self._cutoff - value) / gap
-            pull = accumulate(pairs.column[each, 1 - side], multiplier * pairs.sign[each, 1 - side], len(w))
-            assert isinstance(self._scout.program, LinearProgram)
-            self._scout.program.set_cost((problem.cost + weight * pull)[self._scout.columns])
-            status, w, _ = self._scout.solve(problem.lower, problem.upper)
-            if status is not Status.SOLVED:
-                return
-            weight *= 2
-        tight = np.zeros((len(pairs), 2), dtype=bool)
-        tight[each, 1 - side] = positive
-        self._round(tight, w, problem.lower, problem.upper, dual)
+    @cached_property
+    def _apart(self) -> bool:
+        return alternation.sides_are_apart(self.problem)
 
     def _hold(self, node: _Node, zero: Mask, pair: int, side: int, distance: float) -> _Node:
         zero = zero.copy()

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import Code, Halt
 from .._model.mpec import Lpec
 from . import bb, vertex
+from .moves import follow_certificate
 from .run import Run
 from .search import Search
 
@@ -17,26 +18,33 @@ _FEW_PAIRS = 30  # with no more than this, a proof is quicker than a descent
 
 def solve(run: Run) -> None:
     run.check_iterations(0)
-    problem = None if bb.obstacle(run) else run.levels.kkt.mpec.as_lpec
+    problem = None if bb.obstacle(run) else run.levels.convex_form
     integers, local = bool(len(run.bilevel.integers)), run.options.search == "local"
     walk = vertex.obstacle(run) is None and not integers
-    _announce(run, problem is not None, walk)
+    _announce(run, problem, walk)
     if local and walk:
         _walk(run)
         if run.best is not None:
             return
     if problem is None:
         Search(run).complete()
+        return
+    search, work = Search(run), _proof_work(run, problem)
+    if _is_linear_pricing(run, problem):
+        # On a pricing problem the tree's own incumbents come sooner than a homotopy's, and are better.
+        done = bb.prove(run, work) or follow_certificate(run, problem)
     elif integers or (not local and (problem.hessian is None or len(problem.pairs) <= _FEW_PAIRS)):
-        helper = (lambda: _walk(run)) if walk else (lambda: Search(run).first_descent(persist=False))
-        if not bb.prove(run, _proof_work(run, problem), helper):
-            Search(run).complete()
+        done = bb.prove(run, work, (lambda: _walk(run)) if walk else (lambda: search.first_descent(persist=False)))
     else:
-        search, work = Search(run), _proof_work(run, problem)
         search.first_descent(persist=False)
         worth_trying = run.best is None or not (local or run.clock.work > work)
-        if not (worth_trying and bb.prove(run, work)):
-            search.complete()
+        done = worth_trying and bb.prove(run, work)
+    if not done:
+        search.complete()
+
+
+def _is_linear_pricing(run: Run, problem: Lpec) -> bool:
+    return problem.hessian is None and not len(problem.integers) and run.levels.kkt.mpec.as_lpec is None
 
 
 def _proof_work(run: Run, problem: Lpec) -> float:
@@ -46,12 +54,13 @@ def _proof_work(run: Run, problem: Lpec) -> float:
     return _LINEAR_PROOF if thorough else _QUADRATIC_PROOF
 
 
-def _announce(run: Run, provable: bool, walk: bool) -> None:
+def _announce(run: Run, problem: Lpec | None, walk: bool) -> None:
     bilevel, local = run.bilevel, run.options.search == "local"
     if local and walk:
         choice = "the vertex method, since the problem is linear and search=local"
-    elif provable and not local:
-        choice = "branch-and-bound with local descents, since the rows are linear and the objectives convex"
+    elif problem is not None and (not local or _is_linear_pricing(run, problem)):
+        why = "the objectives convex" if run.levels.kkt.mpec.as_lpec else "strong duality makes the revenue concave"
+        choice = f"branch-and-bound with local descents, since the rows are linear and {why}"
     else:
         reason = "it has pairs and no follower" if len(bilevel.complements) else "it has one level"
         if bilevel.is_equilibrium:

@@ -21,8 +21,8 @@ def obstacle(run: Run) -> str | None:
         return f"needs linear rows, and {run.model.row_name(int(bilevel.rows.curved.argmax()))} is not"
     if mpec.rows.curved.any() or not all(bilevel.convex_players):
         return "needs a follower that is linear or convex quadratic, or an affine equilibrium"
-    if mpec.as_lpec is None:
-        return "needs a leader's objective that is linear or convex quadratic"
+    if run.levels.convex_form is None:
+        return "needs a leader's objective that is linear, convex quadratic, or a revenue that the follower pays"
     return None
 
 
@@ -35,7 +35,7 @@ def solve(run: Run) -> None:
 
 def prove(run: Run, work: float = np.inf, helper: Callable[[], None] | None = None) -> bool:
     """Search until there is a proof or the work is spent. `helper` is asked for incumbents if the search is long."""
-    problem = run.levels.kkt.mpec.as_lpec
+    problem = run.levels.convex_form
     assert problem is not None
 
     def accept(w: Vector) -> bool:
@@ -66,7 +66,8 @@ def prove(run: Run, work: float = np.inf, helper: Callable[[], None] | None = No
         what = "the rows with the follower optimal" if run.bilevel.players else "all rows, bounds and pairs"
         raise Halt(Code.INFEASIBLE, f"no point satisfies {what}")
     run.proved = tree.proved
-    run.remark = f"branch-and-bound took {tree.nodes} node{'s' * (tree.nodes != 1)}"
+    outcome = "took" if tree.proved else "found no proof in"
+    run.remark = f"branch-and-bound {outcome} {tree.nodes} node{'s' * (tree.nodes != 1)}"
     return tree.proved
 
 

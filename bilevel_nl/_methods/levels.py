@@ -13,8 +13,10 @@ from .._clock import Clock
 from .._engines.homotopy import MpecSolver
 from .._follower.reply import Followers, Reply
 from .._model.bilevel import Bilevel
+from .._model.duality import without_prices
 from .._model.functions import Functions
 from .._model.kkt import KktForm
+from .._model.mpec import Lpec
 from .._model.sparse import Vector
 from .._options import Options
 from .cuts import with_cuts
@@ -79,6 +81,14 @@ class Levels:
     @property
     def kkt(self) -> KktForm:
         return self.conditions.kkt
+
+    @cached_property
+    def convex_form(self) -> Lpec | None:
+        """The KKT form in matrices, if it is convex but for its pairs, or if strong duality makes it so."""
+        if self.kkt.mpec.as_lpec is not None:
+            return self.kkt.mpec.as_lpec
+        rewritten = without_prices(self.kkt)
+        return None if rewritten is None else rewritten.as_lpec
 
     def lift(self, reply: Reply) -> Vector:
         return self.kkt.lift(reply.z, reply.multipliers)

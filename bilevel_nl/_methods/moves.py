@@ -3,12 +3,15 @@
 import numpy as np
 
 from .._engines.complementarity import Tree
+from .._engines.convex import solve_convex
+from .._model.mpec import Lpec
 from .._model.sparse import Vector
 from .descent import Start
 from .restarts import run_batch
 from .run import Run
 
 _RADII = (0.5, 2.0, 0.1, 10.0)  # relative to the size of x
+_BRANCHES = 25
 
 
 def change_branch(run: Run, work: float) -> None:
@@ -33,6 +36,22 @@ def change_branch(run: Run, work: float) -> None:
             run_batch(run, [Start(w + step, "branch", bounds=holding_integers(run, w))], work)
             if run.best.value < value - run.tie(value):
                 radii = list(_RADII)
+
+
+def follow_certificate(run: Run, problem: Lpec) -> bool:
+    """Go from branch to branch of the convex form while a direction descends. False if there is no point to go from."""
+    for _ in range(_BRANCHES):
+        if run.best is None:
+            return False
+        run.best = run.certified(run.best)
+        if run.best.certificate is None or (better := run.best.certificate.better) is None:
+            break
+        none_open = np.zeros(len(problem.pairs), dtype=bool)
+        outcome = solve_convex(problem.opening(problem.pairs.smaller(better), none_open), run.clock)
+        if not (outcome.solved and run.improves(outcome.value) and run.offer(outcome.point, "bb", lifted=True).passed):
+            break
+        run.step("branch", outcome.point, 0.0, "a direction descends")
+    return True
 
 
 def holding_integers(run: Run, z: Vector) -> tuple[Vector, Vector] | None:

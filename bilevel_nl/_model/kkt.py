@@ -38,9 +38,9 @@ class KktForm:
         self.follower_rows = np.flatnonzero(bilevel.is_follower_row)
         self.multiplier_of = np.full(len(bilevel.rows), -1, dtype=np.intp)
         ranges = [column for row in self.follower_rows.tolist() if (column := self._multiplier(row)) is not None]
-        self._stationarity = len(self._row_lower) + np.arange(len(bilevel.y))
-        self._stationary_in = np.concatenate([indices([]), *(player.variables for player in bilevel.players)])
-        for column in self._stationary_in.tolist():
+        self.stationarity = len(self._row_lower) + np.arange(len(bilevel.y))
+        self.stationary_in = np.concatenate([indices([]), *(player.variables for player in bilevel.players)])
+        for column in self.stationary_in.tolist():
             self._complement(self._new_row(), column, _kind(self._lower[column], self._upper[column]))
         for _, slack in ranges:  # a range row's multiplier complements its slack like any other function
             self._complement(self._new_row(), slack, AT_LOWER | AT_UPPER)
@@ -129,5 +129,5 @@ class KktForm:
         result.rows[self.follower_rows] = w[self.multiplier_of[self.follower_rows]]
         bare = w.copy()
         bare[self._slack_column] = 0
-        result.bounds[self._stationary_in] = self.mpec.rows(bare)[self._stationarity]
+        result.bounds[self.stationary_in] = self.mpec.rows(bare)[self.stationarity]
         return result
