@@ -123,13 +123,19 @@ class Walk:
         self._dual = LinearProgram(Lpec(0 * self.c, rows, -b, -b, -unbounded, unbounded), run.clock)
         self.face = WorkingSet(self.C)
 
-    def multipliers(self, J: list[int] | Indices) -> Vector | None:
+    def multipliers(self, J: list[int] | Indices, least: int | None = None) -> Vector | None:
         """A solution of u B_J = -b, u >= 0: with one, the follower is optimal on the whole face f(J)."""
+        self._dual.set_cost((np.arange(len(self.c)) == least).astype(float))
         upper = np.where(self.equality, np.inf, 0.0)
         upper[J] = np.inf
         self._dual.set_bounds(np.where(self.equality, -np.inf, 0.0), upper)
         status, u, _ = self._dual.run()
         return u if status is Status.SOLVED else None
+
+    def is_spare(self, j: int) -> bool:
+        """Whether the follower stays optimal without row j. HiGHS is far slower to call that LP infeasible."""
+        u = self.multipliers(self.face.J, least=j)
+        return u is not None and u[j] <= _ZERO
 
     def active(self) -> Indices:
         return np.flatnonzero(self.c - self.C @ self.z <= _ZERO * max(1, 1e-3 * largest(self.z)))
@@ -203,7 +209,7 @@ class Walk:
         for j in sorted(slopes, key=slopes.__getitem__):
             if slopes[j] >= -_ZERO * largest(self.d):
                 break
-            if self.equality[j] or (self.follower[j] and self.multipliers([i for i in slopes if i != j]) is None):
+            if self.equality[j] or (self.follower[j] and not self.is_spare(j)):
                 continue
             self.face.drop(j)
             if not self._is_zero(s := self.face.project(-self.d)) and self.ratio_test(s)[0] > 0:
