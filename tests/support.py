@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+from hypothesis import strategies as st
 
 from bilevel_nl._api import read_problem
 from bilevel_nl._clock import Clock
@@ -20,6 +21,7 @@ from bilevel_nl._options import Options
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "ampl_models"
 SHIPPED = list(csv.DictReader((MODELS / "reference.csv").read_text().splitlines()))
+seeds = st.integers(0, 10**6)
 
 
 def cli(*arguments, env=None, **keywords):

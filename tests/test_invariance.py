@@ -5,12 +5,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from random_linear import draw, enumerate_optimum, spell
-from support import as_nl, to_binary
+from support import as_nl, seeds, to_binary
 from test_linear import agrees
 
 import bilevel_nl
-
-seeds = st.integers(0, 10**6)
 
 
 @given(seeds, seeds, st.booleans(), st.booleans())

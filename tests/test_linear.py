@@ -5,12 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from random_linear import Linear, draw, enumerate_optimum, spell
-from support import run_of
+from support import run_of, seeds
 
 from bilevel_nl._engines import complementarity
 from bilevel_nl._engines.complementarity import Tree
-
-seeds = st.integers(0, 10**6)
 
 
 def agrees(result, optimum, back=lambda value: value):

@@ -5,12 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
-from support import MODELS, run_of
+from support import MODELS, run_of, seeds
 
 import bilevel_nl
 from bilevel_nl._engines.complementarity import Tree
-
-seeds = st.integers(0, 10**6)
 
 
 def draw(seed):

@@ -16,7 +16,7 @@ from .._collection.discovery import discover
 from .._collection.results import Results, Row
 from .._collection.runners import run_here, run_on_cluster
 from .._collection.summary import by_method, totals
-from .._collection.task import Task, make_task
+from .._collection.task import Task, make_tasks
 from .._errors import InputError
 from .._log import printable
 from .._nl.files import check_writable, write_error
@@ -84,7 +84,8 @@ def _tasks(command: Command) -> list[Task]:
         command.files[0], Path(flags["--reference"]) if "--reference" in flags else None, flags.get("--only", "")
     )
     memory = _positive(flags, "--memory", _MEMORY)
-    return [make_task(entry, settings | {"method": method}, memory) for entry in entries for method in methods]
+    runs = [settings | {"method": method} for method in methods]
+    return [task for entry in entries for task in make_tasks(entry, runs, memory)]
 
 
 def _size(task: Task) -> int:

@@ -40,11 +40,15 @@ class Task:
         return dataclasses.replace(row, **cells)  # type: ignore[arg-type]
 
 
-def make_task(entry: Entry, settings: dict[str, str], memory: float) -> Task:
-    digest = hashlib.sha256(repr((entry.name, entry.reference, sorted(settings.items()), memory)).encode())
-    for content in bundle(entry).values():
-        digest.update(content)
-    return Task(entry, settings, memory, f"k{digest.hexdigest()[:16]}")
+def make_tasks(entry: Entry, runs: list[dict[str, str]], memory: float) -> list[Task]:
+    """A task for each of these settings. Its key changes with anything that could change its result."""
+    content = b"".join(bundle(entry).values())
+
+    def key(settings: dict[str, str]) -> str:
+        terms = repr((entry.name, entry.reference, sorted(settings.items()), memory)).encode()
+        return f"k{hashlib.sha256(terms + content).hexdigest()[:16]}"
+
+    return [Task(entry, settings, memory, key(settings)) for settings in runs]
 
 
 def bundle(entry: Entry) -> dict[Path, bytes]:
