@@ -123,7 +123,7 @@ def test_the_survey_finds_a_sliver_in_which_the_reply_jumps(write):
         write("""var x >= -2, <= 2, := -1; var y >= -1, <= 1, suffix level 2; minimize F: (x + 1)^2 / 10 + 1 - y;
         minimize f: -y^2 + y * ((x - 1.3)^2 - 0.03^2) suffix level 2;""")
     )
-    assert survey(run)[0].w[:2] == pytest.approx([1.3, 1], abs=0.03)
+    assert next(survey(run)).w[:2] == pytest.approx([1.3, 1], abs=0.03)
 
 
 def test_a_light_penalty_finds_tolls_that_induce_the_system_optimum(shared):

@@ -81,7 +81,8 @@ class Search:
         if run.bilevel.players and (run.best is None or (search != "local" and not self._has_multipliers())):
             self._without_multipliers()
         if search != "local" or run.best is None:
-            self._planned[:0] = survey(run)
+            for start in survey(run):
+                self.endings += run_batch(run, [start], max(5 * self.cost, _SEARCH / 4))
             self._improve(search == "global")
         elif self.cost < _WIDE_STEP:
             change_branch(run, _WIDE_STEP)

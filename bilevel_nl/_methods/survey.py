@@ -4,6 +4,8 @@ Where a nonconvex follower's reply jumps, the best x may lie in a sliver that ra
 far cheaper than solving, but stands in for a reply only in a few variables.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._follower.sampling import promising, scatter
@@ -19,24 +21,23 @@ _WORK = 0.1
 _CANDIDATES = 4
 
 
-def survey(run: Run) -> list[Start]:
-    """Starts at true replies that are better than the best point so far."""
+def survey(run: Run) -> Iterator[Start]:
+    """Starts at true replies, each better than the best point at the time that it is asked for."""
     bilevel, levels = run.bilevel, run.levels
     if bilevel.is_equilibrium or len(bilevel.players) != 1 or not len(bilevel.x):
-        return []
+        return
     if len(bilevel.y) > _MOST_FOLLOWER_VARIABLES or run.custom_follower is not None:
-        return []
+        return
     points = _sampled_replies(run)
     values = bilevel.objective.at_many(points)[:, 0]
     missed = excess(bilevel.rows.at_many(points), bilevel.row_lower, bilevel.row_upper).sum(axis=1)
-    ranked = [k for k in promising(points[:, bilevel.x], values, missed) if not missed[k] and run.improves(values[k])]
-    starts = []
-    for z in points[ranked[:_CANDIDATES]]:
-        reply = levels.followers.reply(z)
+    for k in promising(points[:, bilevel.x], values, missed)[:_CANDIDATES]:
+        if missed[k] or not run.improves(values[k]):
+            return
+        reply = levels.followers.reply(points[k])
         if levels.is_feasible(reply) and run.improves(bilevel.objective.value(reply.z)):
             run.note(reply.z, "relax")
-            starts.append(Start(levels.lift(reply), "branch", feasible=True, bounds=holding_integers(run, z)))
-    return starts
+            yield Start(levels.lift(reply), "branch", feasible=True, bounds=holding_integers(run, reply.z))
 
 
 def _sampled_replies(run: Run) -> Vector:
