@@ -9,6 +9,7 @@ from support import run_of, seeds
 
 from bilevel_nl._engines import complementarity
 from bilevel_nl._engines.complementarity import Tree
+from bilevel_nl._engines.working_set import WorkingSet
 
 
 def agrees(result, optimum, back=lambda value: value):
@@ -134,3 +135,16 @@ def test_with_no_room_for_open_nodes_the_search_goes_depth_first(write, monkeypa
 def test_bb_says_what_it_cannot_prove(solve, part, reason):
     result = solve(f"var x >= 0, <= 1; var y >= 0, <= 1 suffix level 2; {part} suffix level 2;", method="bb")
     assert (result.code, reason in result.message) == (530, True)
+
+
+def test_the_working_set_stays_exact_through_many_updates():
+    random = np.random.default_rng(0)
+    C = random.integers(-2, 3, (12, 6)).astype(float)
+    C[11] = C[0] - 2 * C[1]
+    rows = WorkingSet(C)
+    for j in random.integers(12, size=500).tolist():
+        rows.drop(j) if j in rows.J else rows.add(j)
+        held, weights, vector = C[rows.J], random.normal(size=len(rows.J)), random.normal(size=6)
+        assert np.linalg.matrix_rank(held) == len(rows.J)
+        assert rows.combination(weights @ held) == pytest.approx(weights, abs=1e-9)
+        assert rows.project(vector) == pytest.approx(vector - np.linalg.pinv(held) @ held @ vector, abs=1e-9)

@@ -16,6 +16,7 @@ import numpy as np
 from .._engines.convex import solve_convex
 from .._engines.highs import LinearProgram
 from .._engines.outcome import Status
+from .._engines.working_set import WorkingSet
 from .._errors import Code, Halt
 from .._follower.reply import Reply
 from .._model.mpec import Lpec
@@ -67,40 +68,6 @@ def phase_one(run: Run) -> Reply:
             "vertex", f"has no start: the follower's reply in Phase I breaks leader row {run.model.row_name(row)}"
         )
     return reply
-
-
-class WorkingSet:
-    """Independent rows J of C, with a QR factorisation of their transpose that is updated as they come and go."""
-
-    def __init__(self, C: Vector) -> None:
-        self._C = C
-        self.J: list[int] = []
-        self._Q, self._R = np.eye(C.shape[1]), np.zeros((C.shape[1], 0))
-
-    def project(self, vector: Vector) -> Vector:
-        """Onto S(J), the null space of the rows."""
-        basis = self._Q[:, len(self.J) :]
-        return basis @ (basis.T @ vector)
-
-    def add(self, j: int) -> None:
-        from scipy.linalg import qr_insert
-
-        if largest(self.project(self._C[j])) > _ZERO:
-            self._Q, self._R = qr_insert(self._Q, self._R, self._C[j], len(self.J), "col")
-            self.J.append(j)
-
-    def drop(self, j: int) -> None:
-        from scipy.linalg import qr_delete
-
-        self._Q, self._R = qr_delete(self._Q, self._R, self.J.index(j), 1, "col")
-        self.J.remove(j)
-
-    def combination(self, vector: Vector) -> Vector:
-        """The weights u with u C_J = vector."""
-        from scipy.linalg import solve_triangular
-
-        k = len(self.J)
-        return solve_triangular(self._R[:k], self._Q[:, :k].T @ vector) if k else np.zeros(0)
 
 
 class Walk:
