@@ -1,8 +1,8 @@
 """A leader's revenue, price times quantity, rewritten without the product by the follower's strong duality.
 
 Where the follower pays the price, its first-order conditions give y' field(x, y) = D'w on the whole KKT form, with
-D made of its right-hand sides and bounds. Adding a multiple of that identity to F can cancel the products of x and
-y, as Labbe, Marcotte and Savard (Manage. Sci. 44, 1998) do for tolls.
+D made of its right-hand sides and bounds. Adding a multiple of that identity to F can cancel the products of x and y.
+This is the usual way to make toll setting linear.
 """
 
 from __future__ import annotations
