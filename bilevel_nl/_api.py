@@ -6,7 +6,7 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,7 @@ from ._nl.files import is_model_file
 from ._nl.problem import Problem
 from ._nl.reader import locate_nl, read_nl
 from ._options import Options, make_options
-from ._result import Iteration, Result
-
-Callback = Callable[[Iteration], object]
-FollowerSolver = Callable[[dict[str, float]], Mapping[str, float]]
+from ._result import Callback, FollowerSolver, Result
 
 
 def solve(

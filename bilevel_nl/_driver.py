@@ -18,10 +18,9 @@ from ._model.model import Model
 from ._model.sparse import Vector
 from ._nl.problem import VAR, Problem
 from ._options import Options
-from ._result import Iteration, Result
+from ._result import Callback, FollowerSolver, Result
 from ._verdict import describe, without_point
 
-FollowerSolver = Callable[[dict[str, float]], Mapping[str, float]]
 _GRACE = 0.6  # seconds past a limit in which a method's last point may still be checked
 
 
@@ -33,7 +32,7 @@ class Job:
         problem: Problem,
         options: Options,
         clock: Clock,
-        callback: Callable[[Iteration], object] | None = None,
+        callback: Callback | None = None,
         follower: FollowerSolver | None = None,
     ) -> None:
         self.problem, self.options, self.clock = problem, options, clock
@@ -84,8 +83,7 @@ class Job:
             clock.limit, clock.interrupted = clock.elapsed() + _GRACE, False
         with contextlib.suppress(Halt, KeyboardInterrupt):
             if 400 <= halt.code < 500:
-                if run.pending is not None and run.improves(run.bilevel.objective.value(run.pending[0])):
-                    run.conclude(*run.pending)
+                run.conclude_pending()
                 if run.best is not None and run.best.w is None:
                     reply = run.levels.followers.with_multipliers(run.best.z)
                     run.best = dataclasses.replace(run.best, w=run.levels.lift(reply))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 _STATUS = {1: "feasible", 2: "infeasible", 3: "unbounded", 4: "limit", 5: "failure"}
@@ -68,3 +69,7 @@ class Result:
     def follower_objective(self) -> float | None:
         """Of the first follower."""
         return self.follower_objectives[0] if self.follower_objectives else None
+
+
+Callback = Callable[[Iteration], object]
+FollowerSolver = Callable[[dict[str, float]], Mapping[str, float]]

@@ -38,6 +38,11 @@ def cli(*arguments, env=None, **keywords):
     return done
 
 
+def files_of(row):
+    """Of a row of SHIPPED."""
+    return [MODELS / name for name in (row["model"], row["data"]) if name]
+
+
 def problem_of(*paths):
     return read_problem(list(paths))[0]
 

@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import MODELS, SHIPPED, as_nl, cli, problem_of, read_sol, to_binary
+from support import MODELS, SHIPPED, as_nl, cli, files_of, problem_of, read_sol, to_binary
 
 from bilevel_nl._model.model import Model
 from bilevel_nl._nl.reader import read_nl
@@ -63,9 +63,7 @@ def test_it_takes_our_sol_with_vbtol(asl, shared, tmp_path):
 
 def test_it_reads_every_shipped_model_as_we_write_it(asl, tmp_path):
     for row in SHIPPED:
-        path = write_nl(
-            problem_of(*(MODELS / name for name in (row["model"], row["data"]) if name)), tmp_path / "p.nl"
-        )[0]
+        path = write_nl(problem_of(*files_of(row)), tmp_path / "p.nl")[0]
         model = Model(read_nl(path))
         ours = model.functions(0.5 + 0.25 * np.arange(model.n) / model.n)[model.m :]
         assert asl(path) == pytest.approx(ours[: len(model.problem.objectives)]), row["name"]

@@ -1,7 +1,7 @@
 """Every shipped model through every method that takes it."""
 
 import pytest
-from support import MODELS, SHIPPED
+from support import MODELS, SHIPPED, files_of
 
 import bilevel_nl
 from bilevel_nl._options import METHODS
@@ -17,8 +17,7 @@ def test_the_table_lists_every_model():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("row", SHIPPED, ids=lambda row: row["name"])
 def test_model(row, method):
-    files = [MODELS / name for name in (row["model"], row["data"]) if name]
-    result = bilevel_nl.solve(*files, method=method)
+    result = bilevel_nl.solve(*files_of(row), method=method)
     if result.code == 530:
         assert method in ("vertex", "bb")
         assert not (

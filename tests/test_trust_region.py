@@ -4,7 +4,7 @@ import itertools
 import re
 
 import pytest
-from support import MODELS, SHIPPED, run_of
+from support import MODELS, SHIPPED, files_of, run_of
 
 import bilevel_nl
 from bilevel_nl._methods import bltrust
@@ -65,9 +65,7 @@ def test_bipa_starts_at_the_high_point_if_no_start_is_given(solve):
 
 def test_bipa_takes_about_the_papers_iterations_in_all():
     rows = [row for row in SHIPPED if row["paper method"] == "bipa"]
-    ours = sum(
-        len(bilevel_nl.solve(*(MODELS / n for n in (r["model"], r["data"]) if n), method="bipa").history) for r in rows
-    )
+    ours = sum(len(bilevel_nl.solve(*files_of(r), method="bipa").history) for r in rows)
     assert ours <= 1.5 * sum(int(row["paper iterations"]) for row in rows)
 
 

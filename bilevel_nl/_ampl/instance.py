@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import _limits
 from .._nl.operators import VARIABLE
-from .._nl.problem import AT_LOWER, AT_UPPER, OBJECTIVE, ROW, VAR, Body, Problem
+from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem, bounded_sides
 from .arithmetic import add, node_of
 from .entities import Entities, Entity
 from .evaluate import Evaluator, Scope
@@ -132,10 +132,7 @@ class Instance(Evaluator):
             column, carrier = len(self.variables), self._add_column(lower, upper, item, ".v")
             self._add_row((0.0, add(self.graph, [body], [carrier]), 0.0), item, ".e")
         self._paired.add(column)
-        self.problem.complements[len(self.rows)] = (
-            column,
-            AT_LOWER * (lower > -math.inf) + AT_UPPER * (upper < math.inf),
-        )
+        self.problem.complements[len(self.rows)] = column, bounded_sides(lower, upper)
         self._add_row((-math.inf, function, math.inf), item)
 
     def _column(self, value: Any) -> int | None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._model.mpec import Lpec
-from .._model.sparse import Mask, Vector, accumulate, components
+from .._model.sparse import Mask, Vector, accumulate
 from .highs import LinearProgram
 from .multipliers import MultiplierBlock
 from .outcome import Status
@@ -48,8 +48,7 @@ def sides_are_apart(problem: Lpec) -> bool:
     """Whether it is an LP in which no chain of rows joins a pair's first side to any pair's second, as in pricing."""
     if problem.hessian is not None or len(problem.integers):
         return False
-    matrix, n = problem.matrix, len(problem.cost)
-    first, second = components(n + matrix.shape[0], matrix.column, n + matrix.row)[problem.pairs.column].T
+    first, second = problem.matrix.blocks()[problem.pairs.column].T
     return not np.isin(first, second).any()
 
 

@@ -161,8 +161,7 @@ class Tree:
             return [] if self._found(w, node.bound) else None
         if self.nodes >= self._next_rounding:
             self._round(self._pairs.smaller(w), w, lower, upper)
-            if node.bound < self._cutoff:
-                self._alternate(w, node.bound)
+            self._alternate_between_sides(w, node.bound)
         estimate = sides * self._gain / self._moved
         pair = int(np.where(violated, estimate.prod(axis=1), -1).argmax())
         return [self._hold(node, zero, pair, side, sides[pair, side]) for side in np.argsort(estimate[pair]).tolist()]
@@ -183,7 +182,7 @@ class Tree:
             status, dual, _ = self._dual.cheapest(0 * slack, barred | loose)
             return [] if status is Status.SOLVED and self._found(w + dual, node.bound) else None
         if len(blocking) and self.nodes >= self._next_rounding:
-            self._alternate(w, node.bound)
+            self._alternate_with_multipliers(w, node.bound)
         children, zero = [], zero.copy()
         for pair in blocking[np.argsort(-gain[blocking], kind="stable")].tolist():
             children.append(self._hold(node, zero, pair, 1 - int(side[pair]), slack[pair]))
@@ -194,18 +193,21 @@ class Tree:
     def _scout(self) -> Relaxation:
         return Relaxation(self.problem, self.clock, *self._part, self.node_work)
 
-    def _alternate(self, w: Vector, value: float) -> None:
-        """Try for an incumbent on a branch that alternating penalties favour."""
-        problem, room = self.problem, self._cutoff - value
-        if self._dual:
-            if found := alternation.with_multipliers(problem, self._dual, self._scout, w, room):
-                self._round(found[0], found[1], problem.lower, problem.upper, found[2])
-        # Each try costs many nodes' work, so they grow rarer.
-        elif self.nodes >= self._alternations**2 * _ROUNDING_EVERY / 4 and np.isfinite(value) and self._apart:
-            self._alternations += 1
-            room = room if np.isfinite(room) else max(1, abs(value))
-            if (zero := alternation.between_sides(problem, self._scout, w, room, self._alternations % 2)) is not None:
-                self._round(zero, w, problem.lower, problem.upper)
+    def _alternate_with_multipliers(self, w: Vector, value: float) -> None:
+        assert self._dual
+        if found := alternation.with_multipliers(self.problem, self._dual, self._scout, w, self._cutoff - value):
+            zero, point, multipliers = found
+            self._round(zero, point, self.problem.lower, self.problem.upper, multipliers)
+
+    def _alternate_between_sides(self, w: Vector, value: float) -> None:
+        """Each try costs many nodes' work, so they grow rarer."""
+        due = self.nodes >= self._alternations**2 * _ROUNDING_EVERY / 4
+        if not (due and -np.inf < value < self._cutoff and self._apart):
+            return
+        self._alternations += 1
+        room = self._cutoff - value if self._cutoff < np.inf else max(1, abs(value))
+        if (zero := alternation.between_sides(self.problem, self._scout, w, room, self._alternations % 2)) is not None:
+            self._round(zero, w, self.problem.lower, self.problem.upper)
 
     @cached_property
     def _apart(self) -> bool:

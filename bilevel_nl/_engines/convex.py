@@ -17,7 +17,7 @@ from .._clock import Clock
 from .._model.bilevel import Multipliers, excess
 from .._model.functions import Functions
 from .._model.mpec import Lpec
-from .._model.sparse import Sparse, Vector, largest
+from .._model.sparse import Vector, largest
 from .highs import LinearProgram, unsolved
 from .nlp import Nlp, Settings
 from .outcome import Outcome, Status
@@ -103,11 +103,8 @@ class QuadraticProgram:
 
     @cached_property
     def _interior(self) -> Nlp:
-        problem, hessian, n = self.problem, self.hessian, len(self.problem.cost)
-        z, count = ca.SX.sym("z", n), len(hessian.value)
-        weights = Sparse.of((1, count), np.zeros(count), np.arange(count), hessian.value / 2)
-        objective = Functions.products(z, hessian.row, hessian.column, weights)
-        objective += Functions.affine(z, Sparse.of((1, n), np.zeros(n), np.arange(n), problem.cost), problem.offset)
+        problem, z = self.problem, ca.SX.sym("z", len(self.problem.cost))
+        objective = Functions.quadratic_form(z, problem.offset, problem.cost, self.hessian)
         return Nlp(objective, Functions.affine(z, problem.matrix), self.clock)
 
 

@@ -115,10 +115,7 @@ class MpecSolver:
         )
 
     def _can_stand(self, outcome: Outcome) -> bool:
-        return (
-            outcome.solved
-            and max(self.mpec.pairs.residual(outcome.point), self.mpec.violation(outcome.point)) <= _EXACT
-        )
+        return outcome.solved and self.mpec.infeasibility(outcome.point) <= _EXACT
 
     def _own(self, multipliers: Multipliers) -> Multipliers:
         """Without those of the products."""

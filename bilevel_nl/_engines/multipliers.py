@@ -19,7 +19,7 @@ import numpy as np
 
 from .._clock import Clock
 from .._model.mpec import Lpec
-from .._model.sparse import Indices, Mask, Sparse, Vector, accumulate, components, largest, renumber
+from .._model.sparse import Indices, Mask, Sparse, Vector, accumulate, largest, renumber
 from .highs import LinearProgram
 from .outcome import Status
 
@@ -46,8 +46,7 @@ def find_multipliers(problem: Lpec, clock: Clock) -> MultiplierBlock | None:
 
 def _colour(problem: Lpec, matrix: Sparse) -> Mask | None:
     """Two colours for the independent blocks, different across every pair; true is for blocks without cost."""
-    n = len(problem.cost)
-    block = components(n + matrix.shape[0], matrix.column, n + matrix.row)[:n]
+    block = matrix.blocks()[: len(problem.cost)]
     curved = problem.integers[:0] if problem.hessian is None else problem.hessian.row
     costly = set(block[np.r_[np.flatnonzero(problem.cost), problem.integers, curved].astype(int)].tolist())
     partners = defaultdict(set)

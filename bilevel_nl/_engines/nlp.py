@@ -180,7 +180,7 @@ class Nlp:
         status = _STATUS.get(statistics["return_status"], Status.FAILED)
         if not (np.isfinite(value) and np.isfinite(point).all()):
             status = Status.FAILED
-        return Outcome(status, point, value, Multipliers(-found.rows, -found.bounds), iterations)
+        return Outcome(status, point, value, Multipliers(-found.rows, -found.bounds))
 
 
 def _ipopt_options(settings: Settings) -> dict[str, Any]:

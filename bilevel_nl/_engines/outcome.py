@@ -20,7 +20,6 @@ class Outcome:
     point: Vector
     value: float
     multipliers: Multipliers
-    iterations: int = 0
 
     @property
     def solved(self) -> bool:

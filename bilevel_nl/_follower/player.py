@@ -47,6 +47,10 @@ class PlayerSolver:
     def violation(self, z: Vector) -> float:
         return largest(excess(self.player.rows(z), *self.row_bounds))
 
+    def violations(self, points: Vector) -> Vector:
+        """By how much in all each row of `points` misses the player's rows."""
+        return excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1)
+
     def worth(self, outcome: Outcome) -> float:
         """The value of a reply, less what it could owe to missing the rows; infinite if it is no reply."""
         missed = excess(self.player.rows(outcome.point), *self.row_bounds)
@@ -68,7 +72,7 @@ class PlayerSolver:
         points = np.tile(z[: self.bilevel.n], (max(16, min(600 if thorough else 200, 10**6 // self.bilevel.n)), 1))
         points[:, self.y] = scatter(z[self.y], self.bounds[0][self.y], self.bounds[1][self.y], len(points), random)
         values = objective.at_many(points)[:, 0]
-        missed = excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1)
+        missed = self.violations(points)
         self.clock.work += 2e-3 + 1e-7 * points.size
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
         ranked = promising(points[:, self.y], values, missed)[:chosen]
@@ -96,7 +100,7 @@ class PlayerSolver:
             size[::4] = np.abs(z[y])  # for a y that is next to zero
             step = size * random.uniform(-1, 1, (count, len(y))) * (random.random((count, len(y))) < 0.7)
             points[:, y] = np.clip(z[y] + step, self.bounds[0][y], self.bounds[1][y])
-            feasible = excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1) == 0
+            feasible = self.violations(points) == 0
             values = np.where(
                 feasible, np.nan_to_num(objective.at_many(points)[:, 0], nan=np.inf, posinf=np.inf), np.inf
             )

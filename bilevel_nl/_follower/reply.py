@@ -117,8 +117,7 @@ class Followers:
             return np.where(multiplier < -FEASIBLE, upper, lower), np.where(multiplier > FEASIBLE, lower, upper)
 
         low, high = face(bilevel.row_lower, bilevel.row_upper, multipliers.rows)
-        on_x_alone = ~(bilevel.is_follower_row | bilevel.is_coupling_row)
-        low[on_x_alone], high[on_x_alone] = -np.inf, np.inf
+        low[bilevel.is_row_on_x], high[bilevel.is_row_on_x] = -np.inf, np.inf
         best = self._leader_over_y.solve(
             optimum.point, face(bilevel.lower, bilevel.upper, multipliers.bounds), (low, high)
         )

@@ -26,10 +26,11 @@ def solve(run: Run) -> None:
         _walk(run)
         if run.best is not None:
             return
+    search = Search(run)
     if problem is None:
-        Search(run).complete()
+        search.complete()
         return
-    search, work = Search(run), _proof_work(run, problem)
+    work = _proof_work(run, problem)
     if _is_linear_pricing(run, problem):
         # On a pricing problem the tree's own incumbents come sooner than a homotopy's, and are better.
         done = bb.prove(run, work) or follow_certificate(run, problem)

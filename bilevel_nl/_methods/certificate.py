@@ -45,7 +45,7 @@ def certify(
 
     `sharp` says that w was solved to the last digits, so that a small side is truly positive.
     """
-    error = max(mpec.violation(w), mpec.pairs.residual(w))
+    error = mpec.infeasibility(w)
     if not error <= 1e-6 or _near_kink(mpec, w):
         return Certificate(None, multipliers)
     sides, held = mpec.pairs.sides(w), mpec.pairs.smaller(w)
@@ -71,7 +71,7 @@ def certify(
         return Certificate(None, multipliers)
     else:
         tree = search(biactive, _WORK)
-        if multipliers is None and (branch := solve_convex(model.opening(held, biactive & False), clock)).solved:
+        if multipliers is None and (branch := solve_convex(model.on_branch(held), clock)).solved:
             multipliers = branch.multipliers
         if tree.point is not None or not tree.proved:
             return Certificate(None, multipliers, None if tree.point is None else w + _RADIUS * tree.point)
@@ -110,9 +110,9 @@ def _near_kink(mpec: Mpec, w: Vector) -> bool:
     for functions in (mpec.objective, mpec.rows):
         if not functions.smooth:
             step = 1e-6 * np.random.default_rng(0).uniform(0.5, 1, len(w)) * np.resize([1, -1, -1], len(w))
+            values, slopes = functions(w), functions.jacobian(w).value
             for near in (w + step, w - step):
-                slopes = functions.jacobian(w).value
-                changes = np.r_[functions.jacobian(near).value - slopes, functions(near) - functions(w)]
+                changes = np.r_[functions.jacobian(near).value - slopes, functions(near) - values]
                 if largest(changes) > 1e-3 * max(1, largest(slopes)):
                     return True
     return False

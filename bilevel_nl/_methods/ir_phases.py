@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -68,7 +68,7 @@ def restore(system: System, s: Vector, last_quotient: float, options: Options) -
         return Restored(z, quotient, system.infeasibility(z) <= FEASIBLE and levels.is_feasible(reply))
 
     loose = max(min(options.ir_restoration_tol, 1e-3 * before**2), _EXACT)
-    for tolerance in dict.fromkeys((loose, min(loose, _EXACT))):
+    for tolerance in dict.fromkeys((loose, _EXACT)):
         settings = Settings(
             options.ir_restoration_solver, 10 ** np.floor(np.log10(tolerance)), options.ir_restoration_maxiter
         )
@@ -99,9 +99,8 @@ class TangentStep:
     def __init__(self, system: System, options: Options) -> None:
         self.system, C = system, system.C
         self._settings = Settings(
-            options.ir_optimization_solver, options.ir_optimization_tol, options.ir_optimization_maxiter
+            options.ir_optimization_solver, options.ir_optimization_tol, options.ir_optimization_maxiter, push=1e-4
         )
-        self._settings = replace(self._settings, push=1e-4)
         # The entries of C'(z) and the weights of C's terms are held variables, so one program serves every z,
         # and CasADi never differentiates a linear part or a Jacobian.
         entries, s = C.jacobian(np.zeros(C.n)), np.arange(C.n)  # their places are the same at every z

@@ -5,7 +5,6 @@ import numpy as np
 from .._engines.complementarity import Tree
 from .._engines.convex import solve_convex
 from .._model.mpec import Lpec
-from .._model.sparse import Vector
 from .descent import Start
 from .restarts import run_batch
 from .run import Run
@@ -33,7 +32,7 @@ def change_branch(run: Run, work: float) -> None:
         tried.add(mpec.pairs.smaller(w).tobytes())
         if step is not None and (branch := mpec.pairs.smaller(w + step).tobytes()) not in tried:
             tried.add(branch)
-            run_batch(run, [Start(w + step, "branch", bounds=holding_integers(run, w))], work)
+            run_batch(run, [Start(w + step, "branch", bounds=run.bilevel.holding_integers(w))], work)
             if run.best.value < value - run.tie(value):
                 radii = list(_RADII)
 
@@ -46,17 +45,11 @@ def follow_certificate(run: Run, problem: Lpec) -> bool:
         run.best = run.certified(run.best)
         if run.best.certificate is None or (better := run.best.certificate.better) is None:
             break
-        none_open = np.zeros(len(problem.pairs), dtype=bool)
-        outcome = solve_convex(problem.opening(problem.pairs.smaller(better), none_open), run.clock)
+        outcome = solve_convex(problem.on_branch(problem.pairs.smaller(better)), run.clock)
         if not (outcome.solved and run.improves(outcome.value) and run.offer(outcome.point, "bb", lifted=True).passed):
             break
         run.step("branch", outcome.point, 0.0, "a direction descends")
     return True
-
-
-def holding_integers(run: Run, z: Vector) -> tuple[Vector, Vector] | None:
-    integers = run.bilevel.integers
-    return run.bilevel.holding(z, np.delete(np.arange(run.bilevel.n), integers)) if len(integers) else None
 
 
 def poll(run: Run, work: float) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from .._model.bilevel import Bilevel, Player
 from .._model.functions import Functions
 from .._model.model import Model
-from .._model.sparse import Indices, Sparse, components, indices
+from .._model.sparse import Indices, Sparse, indices
 from .._nl.problem import AT_LOWER, AT_UPPER
 
 
@@ -62,8 +62,7 @@ def _match_equalities(bilevel: Bilevel, paired: Indices) -> tuple[Indices, Indic
     pattern = (bilevel.rows.pattern + Sparse.of((len(bilevel.rows), n), pair_rows, paired)).canonical()
     is_pair = np.isin(np.arange(len(bilevel.rows)), pair_rows)
     settling = is_pair | (bilevel.row_lower == bilevel.row_upper)
-    linking = pattern.where(settling[pattern.row])
-    block = components(n + len(settling), linking.column, n + linking.row)
+    block = pattern.where(settling[pattern.row]).blocks()
     candidates = np.flatnonzero(settling & np.isin(block[n:], block[paired]))
     cost = 2.0 + np.isfinite(bilevel.lower) + 2 * np.isfinite(bilevel.upper)
     cost[bilevel.rows.pattern.take_rows(pair_rows).column] -= 0.5

@@ -15,7 +15,7 @@ def watcher(run: Run, mpec: Mpec, method: str) -> Callable[[Vector, str], None]:
     """Logs each smooth program of a homotopy as an iteration."""
 
     def watch(w: Vector, note: str) -> None:
-        run.step(method, w, max(mpec.violation(w), mpec.pairs.residual(w)), note)
+        run.step(method, w, mpec.infeasibility(w), note)
         run.check_iterations(len(run.history))
 
     return watch

@@ -40,11 +40,8 @@ def random_start(run: Run, number: int) -> Start:
         points = np.where(random.random(points.shape) < 0.25, points, centre)
     points[:, bilevel.integers] = np.round(points[:, bilevel.integers])
     defined = [z for z in points if np.isfinite(run.model.functions(z)).all()] or [points[0]]
-    bounds = None
-    if len(bilevel.integers):
-        bounds = bilevel.lower.copy(), bilevel.upper.copy()
+    if (bounds := bilevel.holding_integers(defined[0])) is not None:
         defined = defined[:1]
-        bounds[0][bilevel.integers] = bounds[1][bilevel.integers] = defined[0][bilevel.integers]
     if bilevel.players and number % 3 != 2:
         z = min(defined, key=lambda z: _leader_misses(run, z))
         reply = levels.followers.reply(z)
@@ -64,8 +61,7 @@ def random_start(run: Run, number: int) -> Start:
 def _leader_misses(run: Run, z: Vector) -> bool:
     """Whether x breaks a row that no reply can mend."""
     bilevel, values = run.bilevel, run.bilevel.rows(z)
-    on_x = ~(bilevel.is_follower_row | bilevel.is_coupling_row)
-    return bool(np.any(on_x & ((values < bilevel.row_lower) | (values > bilevel.row_upper))))
+    return bool(np.any(bilevel.is_row_on_x & ((values < bilevel.row_lower) | (values > bilevel.row_upper))))
 
 
 def _attempt(parent: Run, allowance: float, task: Start | int) -> Report:

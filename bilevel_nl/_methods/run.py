@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.sparse import Vector
 from .._nl.problem import VAR
 from .._options import Options
-from .._result import Iteration
+from .._result import Callback, Iteration
 from .certificate import Certificate, certify
 from .levels import Levels
 
@@ -47,7 +47,7 @@ class Run:
     options: Options
     clock: Clock
     log: Log
-    callback: Callable[[Iteration], object] | None = None
+    callback: Callback | None = None
     custom_follower: Callable[[Vector], Vector] | None = None
 
     best: Answer | None = None
@@ -144,6 +144,10 @@ class Run:
                 break
             z = verdict.better[1].point
         self.pending = None
+
+    def conclude_pending(self) -> None:
+        if self.pending is not None and self.improves(self.bilevel.objective.value(self.pending[0])):
+            self.conclude(*self.pending)
 
     def note(self, z: Vector, method: str) -> None:
         """Remember a feasible iterate, to be checked and returned if a limit cuts the method short."""

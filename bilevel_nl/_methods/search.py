@@ -16,7 +16,7 @@ from .._follower.reply import Reply
 from .._model.sparse import Vector
 from .descent import Ending, Start, descend
 from .integers import branch_on_integers
-from .moves import change_branch, holding_integers, poll
+from .moves import change_branch, poll
 from .restarts import run_batch
 from .run import Run
 from .survey import survey
@@ -69,7 +69,7 @@ class Search:
 
     def _start_next_at(self, reply: Reply) -> None:
         run = self.run
-        self._planned.insert(0, Start(run.levels.lift(reply), "branch", bounds=holding_integers(run, reply.z)))
+        self._planned.insert(0, Start(run.levels.lift(reply), "branch", bounds=run.bilevel.holding_integers(reply.z)))
 
     def _infeasible_twice(self) -> bool:
         return sum(ending.status is Status.INFEASIBLE for ending in self.endings) >= 2
@@ -86,10 +86,11 @@ class Search:
             self._improve(search == "global")
         elif self.cost < _WIDE_STEP:
             change_branch(run, _WIDE_STEP)
-        if run.pending is not None and run.improves(run.bilevel.objective.value(run.pending[0])):
-            run.conclude(*run.pending)
-        if run.best is not None and run.bilevel.players and self.cost < _SEARCH and not self._certified():
-            poll(run, _SEARCH)
+        run.conclude_pending()
+        if run.best is not None and run.bilevel.players and self.cost < _SEARCH:
+            run.best = run.certified(run.best)
+            if run.best.stationarity is None:
+                poll(run, _SEARCH)
         if run.best is None and any(ending.status is Status.INFEASIBLE for ending in self.endings):
             raise Halt(Code.LOCALLY_INFEASIBLE, f"none of {len(self.endings)} descents found a feasible point")
 
@@ -97,19 +98,13 @@ class Search:
         """Linear rows guarantee multipliers at every reply."""
         return all(player.polyhedral for player in self.run.bilevel.players)
 
-    def _certified(self) -> bool:
-        run = self.run
-        if run.best is not None:
-            run.best = run.certified(run.best)
-        return run.best is not None and run.best.stationarity is not None
-
     def _without_multipliers(self) -> None:
         """KKT conditions miss a solution at which the follower has no multipliers; cuts alone can reach it."""
         run = self.run
         if all(player.objective is not None for player in run.bilevel.players):
             z = run.bilevel.start if run.best is None else run.best.z
             if run.best is not None or not len(run.bilevel.integers):
-                start = Start(run.levels.joint.kkt.lift(z), "relax", joint=True, bounds=holding_integers(run, z))
+                start = Start(run.levels.joint.kkt.lift(z), "relax", joint=True, bounds=run.bilevel.holding_integers(z))
                 self.endings += run_batch(run, [start], max(5 * self.cost, _SEARCH))
                 self._planned += self.endings[-1].leads
         if run.best is None and (reply := run.levels.feasible_reply(run.bilevel.start)) is not None:

@@ -12,7 +12,6 @@ from .._follower.sampling import promising, scatter
 from .._model.bilevel import excess
 from .._model.sparse import Vector
 from .descent import Start
-from .moves import holding_integers
 from .run import Run
 
 _MOST_FOLLOWER_VARIABLES = 3
@@ -37,23 +36,22 @@ def survey(run: Run) -> Iterator[Start]:
         reply = levels.followers.reply(points[k])
         if levels.is_feasible(reply) and run.improves(bilevel.objective.value(reply.z)):
             run.note(reply.z, "relax")
-            yield Start(levels.lift(reply), "branch", feasible=True, bounds=holding_integers(run, reply.z))
+            yield Start(levels.lift(reply), "branch", feasible=True, bounds=bilevel.holding_integers(reply.z))
 
 
 def _sampled_replies(run: Run) -> Vector:
     """Seeded x, each with the follower's best among seeded y; an x at which none is feasible is left out."""
-    bilevel, (player,) = run.bilevel, run.bilevel.players
-    assert player.objective is not None
+    bilevel, (solver,) = run.bilevel, run.levels.followers.players
+    assert solver.player.objective is not None
     random = np.random.default_rng([run.options.seed, _SAMPLES])
     samples = scatter(bilevel.start, bilevel.lower, bilevel.upper, _SAMPLES, random)
     samples[:, bilevel.integers] = np.round(samples[:, bilevel.integers])
-    limits = bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
     found, limit = [], run.clock.work + _WORK
     for z in samples:
         points = np.tile(z, (_SAMPLES, 1))
         points[:, bilevel.y] = samples[:, bilevel.y]
-        values = player.objective.at_many(points)[:, 0]
-        usable = np.isfinite(values) & (excess(player.rows.at_many(points), *limits).sum(axis=1) == 0)
+        values = solver.player.objective.at_many(points)[:, 0]
+        usable = np.isfinite(values) & (solver.violations(points) == 0)
         if usable.any():
             found.append(points[np.where(usable, values, np.inf).argmin()])
         run.clock.work += 2e-4 + 1e-7 * points.size

@@ -57,7 +57,7 @@ class TrustModel:
             raise Halt(
                 Code.FAILURE, "the trust region grows without end, so the problem may be unbounded; use method=auto"
             )
-        error, step = max(mpec.violation(w), mpec.pairs.residual(w)), None
+        error, step = mpec.infeasibility(w), None
         for columns in (bilevel.x, np.arange(bilevel.n)):  # y is boxed too only if the model is unbounded in it
             model = mpec.linearised(w, columns, radius, unit, min(2 * error, 1e-6))
             if not model.is_finite():

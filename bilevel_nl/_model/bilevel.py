@@ -105,6 +105,11 @@ class Bilevel:
         return mask & ~self.is_follower_row
 
     @cached_property
+    def is_row_on_x(self) -> Mask:
+        """The leader's rows that do not involve y."""
+        return ~(self.is_follower_row | self.is_coupling_row)
+
+    @cached_property
     def convex_players(self) -> list[bool]:
         """Which players are known to be convex in their own variables, whatever the leader does."""
         return [player.convex_within(self.lower, self.upper) for player in self.players]
@@ -118,6 +123,10 @@ class Bilevel:
         lower, upper = z[: self.n].copy(), z[: self.n].copy()
         lower[free], upper[free] = self.lower[free], self.upper[free]
         return lower, upper
+
+    def holding_integers(self, z: Vector) -> tuple[Vector, Vector] | None:
+        """None if there are no integers."""
+        return self.holding(z, np.delete(np.arange(self.n), self.integers)) if len(self.integers) else None
 
     def violation(self, z: Vector) -> float:
         return largest(excess(self.rows(z), self.row_lower, self.row_upper))

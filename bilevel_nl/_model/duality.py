@@ -40,7 +40,7 @@ def without_prices(kkt: KktForm) -> Mpec | None:
     weight = _weights(kkt, field, hessian)
 
     added = field.scale_rows(weight)
-    total = _without_rounding(hessian + added + added.T)
+    total = (hessian + added + added.T).canonical(_CANCELLED)
     if np.any(is_y[total.row] != is_y[total.column]):
         return None
 
@@ -49,10 +49,7 @@ def without_prices(kkt: KktForm) -> Mpec | None:
     fixed = weight * np.where(is_y & (mpec.lower == mpec.upper), mpec.lower, 0.0)  # these have no multiplier
     cost -= full.T @ fixed
     offset = mpec.objective.value(origin) - fixed[y] @ stationarity.constant
-    w, count = mpec.rows.z, len(total.value)
-    objective = Functions.affine(w, Sparse.of((1, size), np.zeros(size), np.arange(size), cost).canonical(), offset)
-    halves = Sparse.of((1, count), np.zeros(count), np.arange(count), total.value / 2)
-    return replace(mpec, objective=objective + Functions.products(w, total.row, total.column, halves))
+    return replace(mpec, objective=Functions.quadratic_form(mpec.rows.z, offset, cost, total))
 
 
 def _weights(kkt: KktForm, field: Sparse, hessian: Sparse) -> Vector:
@@ -76,15 +73,6 @@ def _weights(kkt: KktForm, field: Sparse, hessian: Sparse) -> Vector:
     weight = np.zeros(size)
     weight[parts] = [-earned.get((prices.row[k], prices.column[k]), 0.0) / prices.value[k] for k in first_price]
     return weight[part]
-
-
-def _without_rounding(terms: Sparse) -> Sparse:
-    """The sum of the terms, less the entries that cancel to within rounding."""
-    places, place_of = np.unique(terms.column * terms.shape[0] + terms.row, return_inverse=True)
-    value, size = (accumulate(place_of, v, len(places)) for v in (terms.value, np.abs(terms.value)))
-    return Sparse(terms.shape, places % terms.shape[0], places // terms.shape[0], value).where(
-        np.abs(value) > _CANCELLED * size
-    )
 
 
 def _dual_objective(kkt: KktForm, weight: Vector) -> Vector:

@@ -75,6 +75,14 @@ class Functions:
         return replace(Functions.affine(z, Sparse.of((weights.shape[0], 0))), quadratic=weights, left=left, right=right)
 
     @staticmethod
+    def quadratic_form(z: Symbolic, offset: float, cost: Vector, hessian: Sparse) -> Functions:
+        """The single function offset + cost'z + z'(hessian)z / 2."""
+        n, count = len(cost), len(hessian.value)
+        linear = Sparse.of((1, n), np.zeros(n), np.arange(n), cost).canonical()
+        halves = Sparse.of((1, count), np.zeros(count), np.arange(count), hessian.value / 2)
+        return Functions.affine(z, linear, offset) + Functions.products(z, hessian.row, hessian.column, halves)
+
+    @staticmethod
     def general(z: Symbolic, rest: Symbolic) -> Functions:
         return replace(Functions.affine(z, Sparse.of((rest.numel(), 0))), rest=ca.sparsify(rest))
 

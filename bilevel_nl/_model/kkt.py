@@ -5,17 +5,13 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from .._nl.problem import AT_LOWER, AT_UPPER
+from .._nl.problem import AT_LOWER, AT_UPPER, bounded_sides
 from .bilevel import Bilevel, Multipliers
 from .functions import Functions
 from .mpec import Mpec, Pairs
 from .sparse import Sparse, Vector, indices
 
 _Side = tuple[int, float, float]  # column, sign, bound
-
-
-def _kind(lower: float, upper: float) -> int:
-    return AT_LOWER * (lower > -np.inf) + AT_UPPER * (upper < np.inf)
 
 
 class KktForm:
@@ -41,7 +37,7 @@ class KktForm:
         self.stationarity = len(self._row_lower) + np.arange(len(bilevel.y))
         self.stationary_in = np.concatenate([indices([]), *(player.variables for player in bilevel.players)])
         for column in self.stationary_in.tolist():
-            self._complement(self._new_row(), column, _kind(self._lower[column], self._upper[column]))
+            self._complement(self._new_row(), column, bounded_sides(self._lower[column], self._upper[column]))
         for _, slack in ranges:  # a range row's multiplier complements its slack like any other function
             self._complement(self._new_row(), slack, AT_LOWER | AT_UPPER)
 
@@ -94,7 +90,7 @@ class KktForm:
     def _multiplier(self, row: int) -> tuple[int, int] | None:
         """Give a follower's row its multiplier. For a range, return it and the slack, which are yet to be paired."""
         low, high = self._row_lower[row], self._row_upper[row]
-        kind = _kind(low, high)
+        kind = bounded_sides(low, high)
         self.multiplier_of[row] = multiplier = self._new_variable(
             0 if kind == AT_LOWER else -np.inf, 0 if kind == AT_UPPER else np.inf
         )

@@ -42,12 +42,12 @@ class Pairs:
         first = np.less_equal(*self.sides(w).T)
         return np.c_[first, ~first]
 
-    def hold(self, zero: Mask, lower: Vector, upper: Vector, within: float = 0.0) -> tuple[Vector, Vector]:
+    def hold(self, zero: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         """The bounds that hold some sides at zero; they cross if two of these contradict each other."""
         lower, upper = lower.copy(), upper.copy()
         above, below = zero & (self.sign > 0), zero & (self.sign < 0)
-        np.minimum.at(upper, self.column[above], self.bound[above] + within)
-        np.maximum.at(lower, self.column[below], self.bound[below] - within)
+        np.minimum.at(upper, self.column[above], self.bound[above])
+        np.maximum.at(lower, self.column[below], self.bound[below])
         return lower, upper
 
     def products(self, w: Symbolic) -> Functions:
@@ -81,6 +81,9 @@ class Lpec:
         lower, upper = self.pairs.hold(held & ~open_pairs[:, None], self.lower, self.upper)
         return replace(self, lower=lower, upper=upper, pairs=self.pairs.take(open_pairs))
 
+    def on_branch(self, held: Mask) -> Lpec:
+        return self.opening(held, np.zeros(len(held), dtype=bool))
+
     def is_finite(self) -> bool:
         numbers = np.r_[self.cost, self.matrix.value, [] if self.hessian is None else self.hessian.value]
         return largest(numbers) < 1e15 and bool(np.all(self.row_lower <= self.row_upper))
@@ -102,6 +105,10 @@ class Mpec:
         values = self.rows(w)
         scale = np.maximum(1, np.abs(np.clip(0, self.row_lower, self.row_upper)))
         return largest(excess(values, self.row_lower, self.row_upper) / scale)
+
+    def infeasibility(self, w: Vector) -> float:
+        """Of the rows and the pairs."""
+        return max(self.violation(w), self.pairs.residual(w))
 
     @cached_property
     def as_lpec(self) -> Lpec | None:

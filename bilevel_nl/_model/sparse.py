@@ -103,12 +103,20 @@ class Sparse:
         np.maximum.at(norms, self.row, np.abs(self.value))
         return norms
 
-    def canonical(self) -> Sparse:
-        """Sorted by column and then row, with no repeats and no zeros."""
+    def canonical(self, rounding: float = 0.0) -> Sparse:
+        """Sorted by column and then row, with no repeats, and no sums within `rounding` times their terms of zero."""
         height = max(self.shape[0], 1)
         places, place_of = np.unique(self.column * height + self.row, return_inverse=True)
         value = accumulate(place_of, self.value, len(places))
-        return Sparse(self.shape, places % height, places // height, value).where(value != 0)
+        kept = value != 0
+        if rounding:
+            kept = np.abs(value) > rounding * accumulate(place_of, np.abs(self.value), len(places))
+        return Sparse(self.shape, places % height, places // height, value).where(kept)
+
+    def blocks(self) -> Indices:
+        """A label for each column and then each row, the same for those that a chain of entries joins."""
+        m, n = self.shape
+        return components(n + m, self.column, n + self.row)
 
     def column_starts(self) -> Indices:
         """Of a canonical matrix."""

@@ -1,5 +1,6 @@
 """What a .nl file says, as plain data."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -108,3 +109,8 @@ def presolve_warning(problem: Problem, setting: str | None) -> str | None:
     if setting is None or setting.strip() in ("", "0") or 2 not in problem.suffix(VAR, "level").values():
         return None
     return "AMPL's presolve is on, and in AMPL it moves rows between the levels; set `option presolve 0;`"
+
+
+def bounded_sides(lower: float, upper: float) -> int:
+    """The kind of a pair whose variable has these bounds."""
+    return AT_LOWER * (lower > -math.inf) + AT_UPPER * (upper < math.inf)

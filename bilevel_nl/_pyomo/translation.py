@@ -17,7 +17,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from .._errors import InputError
 from .._nl.operators import SUBTRACT
-from .._nl.problem import AT_LOWER, AT_UPPER, OBJECTIVE, ROW, VAR
+from .._nl.problem import OBJECTIVE, ROW, VAR, bounded_sides
 from .._nl.reader import parse_nl
 from .._result import Result
 from .declarations import members
@@ -116,7 +116,7 @@ class Translation:
             carrier.set_value(min(max(start, lower), upper))
         added(Constraint(expr=body - carrier == 0), ".e")
         row = added(Constraint(expr=(0, function, None)), "")
-        self._pairs.append((row, carrier, AT_LOWER * (lower > -math.inf) + AT_UPPER * (upper < math.inf)))
+        self._pairs.append((row, carrier, bounded_sides(lower, upper)))
 
     def solution(self, result: Result) -> Iterator[tuple[int, Any, float]]:
         """(VAR, variable, value) and (ROW, constraint, dual) for the model's own components."""
