@@ -19,6 +19,7 @@ class Clock:
         # about a second on a plain core.
         self.work = 0.0
         self.allowance = math.inf  # the work at which the present descent is given up
+        self.raised: BaseException | None = None  # by the user's own code; it ends the run, and then comes through
         self.pulse: Callable[[], None] | None = None  # called whenever a solver looks at the clock
 
     def elapsed(self) -> float:
@@ -30,7 +31,17 @@ class Clock:
     def expired(self) -> bool:
         if self.pulse is not None:
             self.pulse()
-        return self.interrupted or self.remaining() <= 0
+        return self.interrupted or self.raised is not None or self.remaining() <= 0
+
+    @contextlib.contextmanager
+    def hosting(self) -> Iterator[None]:
+        """Run the user's code, and keep what it raises. Libraries swallow exceptions that are raised inside them."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except BaseException as error:
+            self.raised = self.raised or error
 
     @contextlib.contextmanager
     def grace(self, needed: bool = True) -> Iterator[None]:
@@ -44,7 +55,7 @@ class Clock:
             self.limit, self.interrupted = limit, interrupted or self.interrupted
 
     def halt(self) -> Halt:
-        if self.interrupted:
+        if self.interrupted or self.raised is not None:
             return Halt(Code.INTERRUPTED, "")
         return Halt(Code.TIME_LIMIT, f"timelimit={self.limit:g}")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -13,13 +14,14 @@ import numpy as np
 
 from . import __version__
 from ._clock import Clock
-from ._errors import Code, Halt, InputError
+from ._errors import Clash, Code, Halt, InputError
 from ._log import Log
 from ._model.model import Model
 from ._model.sparse import Vector
 from ._nl.problem import VAR, Problem
 from ._options import Options
 from ._result import Callback, FollowerSolver, Result
+from ._run.gate import Bound, Source, claim_of
 from ._run.run import Run
 from ._verdict import describe, without_point
 
@@ -32,23 +34,39 @@ def solve_problem(
     follower: FollowerSolver | None = None,
 ) -> Result:
     clock.limit = options.timelimit
-    with _interruptible(clock):
+    with _signals_through(clock):
         result = Job(problem, options, clock, callback, follower).solve()
+    if clock.raised is not None:
+        raise clock.raised
     Log(options.outlev or 0).say(result.message)
     return result
 
 
 @contextlib.contextmanager
-def _interruptible(clock: Clock) -> Iterator[None]:
-    """Make Ctrl-C stop the run with its best point; raised inside Ipopt, a KeyboardInterrupt would be lost."""
-    ours = threading.current_thread() is threading.main_thread()
-    if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, lambda *_: setattr(clock, "interrupted", True))
+def _signals_through(clock: Clock) -> Iterator[None]:
+    """A signal's handler usually runs inside a library's callback, where what it raises would be lost.
+
+    So the clock keeps that. Ctrl-C then stops the run with its best point, and any other exception comes through.
+    """
+    wrapped = {}
+
+    def wrap(handler: Callable[..., object]) -> Callable[..., None]:
+        def hosted(*arguments: object) -> None:
+            with clock.hosting():
+                handler(*arguments)
+
+        return hosted
+
     try:
+        for number in signal.valid_signals() if threading.current_thread() is threading.main_thread() else ():
+            if callable(handler := signal.getsignal(number)):
+                wrapped[number] = handler, wrap(handler)
+                signal.signal(number, wrapped[number][1])
         yield
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number, (handler, hosted) in wrapped.items():
+            if signal.getsignal(number) is hosted:  # unless the user's code has set another meanwhile
+                signal.signal(number, handler)
 
 
 class Job:
@@ -73,6 +91,10 @@ class Job:
                 self._solve()
             except Halt as stop:
                 halt = stop
+            except Clash as clash:
+                if self.run is None:
+                    return without_point(claim_of(clash), None, self.clock.elapsed(), self.problem.warnings)
+                self.run.gate.add(Bound(math.inf, Source("the limits"), reason=clash.reason))
             except KeyboardInterrupt:
                 halt = Halt(Code.INTERRUPTED, "")
             except (MemoryError, RuntimeError) as error:
@@ -99,30 +121,31 @@ class Job:
         custom = None if self._follower is None else _by_name(model, self._follower)
         self.run = run = Run.begin(model, self.options, self.clock, self._callback, custom)
         run.progress.log.say(_summary(model))
-        self.clock.pulse = partial(run.progress.beat, run.incumbent) if self.options.outlev else None
+        self.clock.pulse = partial(run.progress.beat, run.incumbent, run.gate) if self.options.outlev else None
         self.clock.check()
         method = self.options.method
         pessimistic = self.options.ties == "pessimistic" and bool(model.bilevel.players)
         module = "_pessimistic.guarantee" if pessimistic else "_auto.plan" if method == "auto" else f"_methods.{method}"
         importlib.import_module(f".{module}", __package__).solve(run)
         if run.best is not None:
-            run.referee.certify_best(test=not pessimistic)
+            run.referee.certify_best(test=not pessimistic and run.gate.ray is None)
             with self.clock.grace(self.clock.remaining() < 0.5), contextlib.suppress(Halt):
                 run.referee.look_for_ties()
         elif run.bilevel.players:
-            _probe_follower(run)
+            with contextlib.suppress(Halt):
+                _probe_follower(run)
 
     def _wind_up(self, run: Run, halt: Halt) -> None:
         """Check the last iterate, or find out what is wrong with the follower, within a short grace."""
         with (
             self.clock.grace(self.clock.expired() or halt.code == Code.INTERRUPTED),
-            contextlib.suppress(Halt, KeyboardInterrupt),
+            contextlib.suppress(Halt, KeyboardInterrupt, MemoryError),
         ):
-            if 400 <= halt.code < 500:
+            if 400 <= halt.code < 500 or halt.code == Code.OUT_OF_MEMORY:
                 run.referee.conclude_pending()
                 run.referee.certify_best(test=False)
                 run.referee.look_for_ties()
-            elif run.bilevel.players and halt.code in (Code.INFEASIBLE, Code.LOCALLY_INFEASIBLE, Code.FAILURE):
+            elif run.bilevel.players and halt.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
                 _probe_follower(run)
 
 
@@ -142,13 +165,13 @@ def _by_name(model: Model, follower: FollowerSolver) -> Callable[[Vector], Vecto
     names = [model.problem.key(VAR, j) for j in range(model.n)]
 
     def reply(z: Vector) -> Vector:
-        answer, z = follower(dict(zip(names, (z * model.units).tolist()))), z.copy()
+        answer, z = follower(dict(zip(names, model.in_file(z).tolist()))), z.copy()
         for j in model.bilevel.y.tolist():
             if not isinstance(answer, Mapping) or names[j] not in answer:
                 raise InputError(
                     f"the follower solver gave no value for {names[j]}; return a dict of all its variables"
                 )
-            z[j] = answer[names[j]] / model.units[j]
+            z[j] = (answer[names[j]] - model.origin[j]) / model.units[j]
         return z
 
     return reply

@@ -31,9 +31,18 @@ class InputError(ValueError):
 
 
 class Halt(Exception):
-    """Ends a run with a result code and the reason for it."""
+    """Ends a run with a result code and the reason for it. It cannot claim a proof: only the gate does that."""
 
     def __init__(self, code: Code, reason: str) -> None:
+        assert code not in (Code.GLOBAL, Code.INFEASIBLE, Code.UNBOUNDED)
         super().__init__(code, reason)
         self.code = code
+        self.reason = reason
+
+
+class Clash(Exception):
+    """Evidence of infeasibility from the data alone: two limits that cross by more than their rounding."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
         self.reason = reason

@@ -35,6 +35,8 @@ class Verification:
     follower_gain: float
     stationarity: str | None
     """"strong", "B", or None if no test passed."""
+    proof: str | None = None
+    """What code 0, or else the bound, rests on: "checked", or "library" for a tree in SCIP or HiGHS. Else None."""
 
 
 @dataclass(frozen=True)

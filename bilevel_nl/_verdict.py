@@ -12,6 +12,7 @@ from ._model.partition import listing
 from ._model.spread import doubt
 from ._nl.problem import ROW, VAR
 from ._result import Result, Verification
+from ._run.gate import Claim, Gate
 from ._run.incumbent import Answer
 from ._run.run import Run
 
@@ -37,20 +38,22 @@ _UNBOUNDED = (Code.UNBOUNDED, Code.DIVERGING)
 _NO_POINT = Code.TIME_LIMIT_NO_POINT - Code.TIME_LIMIT
 
 
-def without_point(halt: Halt, run: Run | None, seconds: float, warnings: list[str]) -> Result:
-    line = f"bilevel_nl {__version__}: {_HEADLINE[halt.code]}"
-    if halt.code in _LIMITS:
-        lines = [f"{line}{f' ({halt.reason})' * bool(halt.reason)} with no verified point"]
+def without_point(end: Halt | Claim, run: Run | None, seconds: float, warnings: list[str]) -> Result:
+    line = f"bilevel_nl {__version__}: {_HEADLINE[end.code]}"
+    if end.code in _LIMITS:
+        lines = [f"{line}{f' ({end.reason})' * bool(end.reason)} with no verified point"]
     else:
-        lines = [f"{line}: {halt.reason}"]
+        lines = [f"{line}: {end.reason}"]
     bound = None
     if run is not None:
-        if halt.code in (Code.INFEASIBLE, Code.LOCALLY_INFEASIBLE, Code.FAILURE):
+        if isinstance(end, Claim) or end.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
             lines += _follower_trouble(run)
-        if run.incumbent.bound is not None and halt.code in _LIMITS:
-            lines.append(f"Bound on F: {(bound := run.incumbent.bound / run.model.scale + 0.0):.10g}.")
+        if end.code in (*_LIMITS, Code.OUT_OF_MEMORY) and (bound := run.gate.bound_on_objective) is not None:
+            lines.append(f"Bound on F: {bound:.10g}.")
+        if isinstance(end, Claim) or bound is not None or end.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
+            lines += _proof_lines(run.gate, with_bound=bound is not None)
     return Result(
-        code=int(halt.code + _NO_POINT * (halt.code in _LIMITS)),
+        code=int(end.code + _NO_POINT * (end.code in _LIMITS)),
         message="\n".join([*lines, *(f"Warning: {warning}." for warning in warnings)]),
         method=run.options.method if run else "",
         bound=bound,
@@ -58,6 +61,32 @@ def without_point(halt: Halt, run: Run | None, seconds: float, warnings: list[st
         warnings=tuple(warnings),
         seconds=seconds,
     )
+
+
+def _proof_lines(gate: Gate, with_bound: bool) -> list[str]:
+    """What the claim or else the bound rests on, and why any evidence does not count."""
+
+    def basis(library: str) -> str:
+        if library:
+            return f"rests on a library's tree ({library}), within the range that it treats exactly"
+        return "checked on the model's own numbers"
+
+    if (claim := gate.claim) is not None:
+        return [] if claim.code is Code.DIVERGING else [f"Proof: {basis(claim.library)}."]
+    lines = []
+    if with_bound and gate.bound is not None:
+        lines.append(f"Bound: {basis(gate.bound.source.library)}.")
+    if gate.withheld:
+        lines.append(f"No proof: {gate.withheld}.")
+    return lines
+
+
+def _kind_of_proof(gate: Gate) -> str | None:
+    if gate.proved and gate.claim is not None:
+        return "library" if gate.claim.library else "checked"
+    if gate.bound is not None:
+        return "library" if gate.bound.source.library else "checked"
+    return None
 
 
 def _follower_trouble(run: Run) -> list[str]:
@@ -78,36 +107,40 @@ def _follower_trouble(run: Run) -> list[str]:
     return []
 
 
+def _failure(run: Run) -> Halt:
+    reasons = [
+        run.progress.remark,
+        f"the last point failed the final check: {run.referee.fault}" * bool(run.referee.fault),
+    ]
+    advice = "try another start, or search=global" if run.options.method == "auto" else "try method=auto"
+    return Halt(Code.FAILURE, "; ".join(filter(None, ["no solution was found", *reasons, advice])))
+
+
+def _headline(run: Run, answer: Answer, end: Halt | Claim | None) -> tuple[Code, str]:
+    if end is None and answer.stationarity is None:
+        return Code.FEASIBLE, _HEADLINE[Code.FEASIBLE]
+    if end is None:
+        test = "strongly stationary" if answer.stationarity == "strong" else "B-stationary"
+        return Code.LOCAL, f"{_HEADLINE[Code.LOCAL]} ({test})"
+    words = _HEADLINE[end.code]
+    if end.code in _UNBOUNDED:
+        return end.code, f"{words}: {run.referee.runaway or end.reason}"
+    if isinstance(end, Claim):
+        return end.code, f"{words} to a gap of {end.gap:g}" if end.gap > run.incumbent.usual_gap else words
+    cause = f" ({end.reason})" if end.reason else ""
+    return end.code, f"{words}{cause}; this is the best verified point"
+
+
 def describe(run: Run, halt: Halt | None) -> Result:
-    model, answer = run.model, run.best
-    if halt is None and answer is None:
-        reasons = [
-            run.progress.remark,
-            f"the last point failed the final check: {run.referee.fault}" * bool(run.referee.fault),
-        ]
-        advice = "try another start, or search=global" if run.options.method == "auto" else "try method=auto"
-        halt = Halt(Code.FAILURE, "; ".join(filter(None, ["no solution was found", *reasons, advice])))
-    if halt is not None and (answer is None or halt.code not in (*_LIMITS, *_UNBOUNDED, Code.OUT_OF_MEMORY)):
-        return without_point(halt, run, run.clock.elapsed(), model.warnings)
-    assert answer is not None
-    code = (
-        halt.code
-        if halt
-        else Code.GLOBAL
-        if run.incumbent.proved
-        else Code.LOCAL
-        if answer.stationarity
-        else Code.FEASIBLE
-    )
-    headline = _HEADLINE[code]
-    if halt is not None and code in _UNBOUNDED:
-        headline += f": {run.referee.runaway or halt.reason}"
-    elif halt is not None:
-        headline += f"{f' ({halt.reason})' * bool(halt.reason)}; this is the best verified point"
-    elif code == Code.GLOBAL and run.incumbent.is_loose:
-        headline += f" to a gap of {run.incumbent.proof_gap:g}"
-    elif code == Code.LOCAL:
-        headline += " (strongly stationary)" if answer.stationarity == "strong" else " (B-stationary)"
+    """A claim stands even if a limit then cut the run short. The user's wish to stop comes before a proved optimum."""
+    model, answer, gate = run.model, run.best, run.gate
+    stopped = halt is not None and halt.code == Code.INTERRUPTED and gate.proved
+    end = halt if stopped else gate.claim or halt
+    if answer is None:
+        return without_point(end or _failure(run), run, run.clock.elapsed(), model.warnings)
+    if isinstance(end, Halt) and end.code not in (*_LIMITS, Code.DIVERGING, Code.OUT_OF_MEMORY):
+        return without_point(end, run, run.clock.elapsed(), model.warnings)
+    code, headline = _headline(run, answer, end)
 
     leader, followers = model.objectives(answer.z)
     verdict, multipliers, problem = answer.verdict, _multipliers(run, answer), model.problem
@@ -115,6 +148,7 @@ def describe(run: Run, halt: Halt | None) -> Result:
     means = ("proved" if verdict.proved else "searched") if followers else None
     warnings = [*model.warnings, *([doubt(model, "the follower's reply")] if verdict.doubtful else [])]
     lines = [f"bilevel_nl {__version__}: {headline}", _values_line(run, answer), _verified_line(run, answer)]
+    lines += _proof_lines(gate, with_bound=True)
     lines += filter(None, [_ties_line(run, answer)])
     return Result(
         code=int(code),
@@ -122,11 +156,11 @@ def describe(run: Run, halt: Halt | None) -> Result:
         method=answer.method,
         leader_objective=leader,
         follower_objectives=tuple(followers),
-        values={problem.key(VAR, j): value + 0.0 for j, value in enumerate((answer.z * model.units).tolist())},
+        values={problem.key(VAR, j): value + 0.0 for j, value in enumerate(model.in_file(answer.z).tolist())},
         multipliers={problem.key(ROW, i): dual + 0.0 for i, dual in enumerate(duals[model.n :])},
         reduced_costs={problem.key(VAR, j): cost + 0.0 for j, cost in enumerate(duals[: model.n])},
-        verified=Verification(verdict.violation, means, verdict.gain, answer.stationarity),
-        bound=None if run.incumbent.bound is None else min(run.incumbent.bound, answer.value) / model.scale + 0.0,
+        verified=Verification(verdict.violation, means, verdict.gain, answer.stationarity, _kind_of_proof(gate)),
+        bound=gate.bound_on_objective,
         history=tuple(run.progress.history),
         warnings=tuple(warnings),
         seconds=run.clock.elapsed(),
@@ -157,7 +191,7 @@ def _ties_line(run: Run, answer: Answer) -> str:
     elif _is_worse(run, answer):
         harms.append(f"{'the worst' if worst.exact else 'one'} gives F = {worst.value / run.model.scale + 0.0:.10g}")
     if worst.broken is not None:
-        harms.append(f"one breaks {run.model.row_name(worst.broken)}")
+        harms.append(f"one breaks {run.model.side_name(*worst.broken)}")
     advice = " See ties=pessimistic." * (not len(run.bilevel.prices))
     return f"Ties: the follower has other best replies, and {' and '.join(harms)}.{advice}" * bool(harms)
 
@@ -173,8 +207,8 @@ def _values_line(run: Run, answer: Answer) -> str:
     values = [f"F = {leader:.10g}"] if leader is not None else []
     values += [f"f{k if len(followers) > 1 else ''} = {f:.10g}" for k, f in enumerate(followers, 1) if f is not None]
     parts = [", ".join(values), f"method {answer.method}{' (chosen by auto)' * (run.options.method == 'auto')}"]
-    if run.incumbent.bound is not None and not run.incumbent.proved:
-        parts.append(run.incumbent.standing())
+    if run.gate.bound is not None and not run.gate.proved:
+        parts.append(run.gate.standing())
     if run.options.method not in ("auto", "bb", "bc", "mlb"):
         parts.append(f"{len(run.progress.history)} iteration{'s' * (len(run.progress.history) != 1)}")
     return "; ".join(filter(None, [*parts, run.progress.remark]))

@@ -178,7 +178,7 @@ class _Descent:
     def test_divergence(self, solver: MpecSolver, bounds: Bounds, w: Vector) -> None:
         """Call the problem unbounded only after verified points at two distances, the farther one far better."""
         run, values, n = self.run, [], self.run.bilevel.n
-        if run.incumbent.bound is not None:
+        if run.gate.bound is not None:
             return
         for distance in (1e3, 1e6):
             lower, upper = bounds[0].copy(), bounds[1].copy()

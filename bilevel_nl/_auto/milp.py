@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._engines.checked import solve_exactly
-from .._engines.mip import is_well_scaled, solve_mip
+from .._engines.mip import Watched, doubt_of_mip, solve_mip
 from .._errors import Halt
 from .._forms.minmax import without_replies
 from .._forms.tolls import toll_program
 from .._model.mpec import Lpec
 from .._model.sparse import Vector, renumber
+from .._run.gate import Bound, Source
 from .._run.run import Run
 
 _RESERVE = 0.05  # of the time limit, to check the MILP's point; and at least half a second
@@ -42,24 +43,28 @@ def milp_of(run: Run) -> Lpec | None:
             offset=objective.value(origin),
         )
         program = toll_program(bilevel, merged.player, leader)
-    return program if program is not None and len(program.integers) and is_well_scaled(program) else None
+    return program if program is not None and len(program.integers) and doubt_of_mip(program) is None else None
 
 
 def solve_milp(run: Run, program: Lpec, work: float) -> bool:
-    """Returns whether that proved the optimum."""
-    clock, incumbent = run.clock, run.incumbent
+    """Returns whether that settled the problem."""
+    clock = run.clock
     reserve = max(0.5, _RESERVE * clock.limit) if np.isfinite(clock.limit) else 0.0
-    found = solve_mip(program, clock, incumbent.proof_gap / 4, work, reserve, run.progress.watch)
+    found = solve_mip(program, clock, _relative_gap(run, program), Watched(work, reserve, run.progress.watch))
     with clock.grace(clock.expired()), contextlib.suppress(Halt):
         any(_offer(run, program, point) for point in found.points[::-1])
-    if run.best is None:
+    if run.best is None:  # the tree that follows can check that there is no point
         return False
-    allowed = incumbent.allowed_gap(run.best.value)
-    if found.bound <= run.best.value + allowed:  # or else a verified point has shown it to be wrong
-        incumbent.raise_bound(found.bound, proved=found.bound >= run.best.value - allowed)
-    run.progress.remark_on("one MILP on HiGHS", found.nodes, incumbent.proved)
+    doubt = found.doubt.reason if found.doubt else ""
+    run.gate.add(Bound(found.bound, Source("one MILP", "HiGHS"), doubt))
+    run.progress.remark_on("one MILP on HiGHS", found.nodes, run.gate.settled)
     run.progress.step("milp", run.best.z, 0.0, run.progress.remark)
-    return incumbent.proved
+    return run.gate.settled
+
+
+def _relative_gap(run: Run, program: Lpec) -> float:
+    """HiGHS's is relative to F without its constant, which may be much larger than F."""
+    return 0.0 if program.offset else run.incumbent.proof_gap / 4
 
 
 def _offer(run: Run, program: Lpec, point: Vector) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from .._engines.outcome import Status
 from .._errors import Halt
 from .._model.sparse import Vector
+from .._run.gate import Bound
 from .._run.incumbent import Answer, Incumbent
 from .._run.run import Run
 from .descent import Ending, Start, descend
@@ -37,13 +38,14 @@ class Task:
     start: Start | int
     allowance: float
     incumbent: Incumbent
+    bounds: list[Bound]
     pending: tuple[Vector, str] | None
     work: float
 
 
 def attempt(parent: Run, task: Task) -> Report:
     """One descent, which leaves the parent's state as it found it."""
-    run, clock = parent.fork(task.incumbent), parent.clock
+    run, clock = parent.fork(task.incumbent, task.bounds), parent.clock
     run.referee.pending, ending, halt = task.pending, Ending(), None
     clock.work, clock.allowance = task.work, task.work + task.allowance
     try:
@@ -56,11 +58,11 @@ def attempt(parent: Run, task: Task) -> Report:
 
 
 def _reports(run: Run, starts: list[Start | int], allowance: float) -> Iterator[Report]:
-    known = copy.copy(run.incumbent), run.referee.pending, run.clock.work
+    known = copy.copy(run.incumbent), run.gate.evidence, run.referee.pending, run.clock.work
     # A user's follower may keep state, which another process would lose.
     if run.levels.followers.custom is None:
         count = min(run.options.threads, len(starts)) - 1
-        run.helpers.start(count, f"{__package__}.helper", (run.model.problem, run.options))
+        run.helpers.start(count, f"{__package__}.helper", (run.model.written, run.options))
     return run.helpers.map(partial(attempt, run), [Task(start, allowance, *known) for start in starts])
 
 

@@ -17,6 +17,7 @@ from .._methods.bb import Proof
 from .._methods.ir import central
 from .._methods.relax import watcher
 from .._pairs.newton import Newton
+from .._run.gate import Bound, Source
 from .._run.run import Run
 from . import effort
 from .descent import Start
@@ -58,9 +59,9 @@ class Stages:
         """With no objective, every verified point is as good as any other."""
         run = self.run
         if run.best is not None and not run.bilevel.has_objective:
-            run.incumbent.raise_bound(run.best.value, proved=run.best.verdict.proved)
+            run.gate.add(Bound(run.best.value, Source("a constant objective")))
             return True
-        return run.incumbent.proved
+        return run.gate.settled
 
     def branch_and_cut(self) -> bool:
         bc.solve(self.run)

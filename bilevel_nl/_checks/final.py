@@ -52,9 +52,13 @@ def check_followers(
         own = _check_player(model, number, solver, z, abs(stated or 0), thorough)
         if not own.passed:
             return replace(own, violation=verdict.violation)
-        gain, proved = max(verdict.gain, own.gain), verdict.proved and own.proved
-        verdict = Verdict(
-            "", verdict.violation, gain, proved, doubtful=verdict.doubtful or own.doubtful, why=verdict.why or own.why
+        verdict = replace(
+            verdict,
+            gain=max(verdict.gain, own.gain),
+            proved=verdict.proved and own.proved,
+            doubtful=verdict.doubtful or own.doubtful,
+            why=verdict.why or own.why,
+            library=verdict.library or own.library,
         )
     return verdict
 
@@ -67,7 +71,7 @@ def _check_player(model: Model, number: int, solver: PlayerSolver, z: Vector, st
     if found.least == np.inf and found.reply.status is not Status.UNBOUNDED:
         found = replace(follower, solver=_admitting(solver, z)).finding(now - allowed, thorough)
     if found.reply.status is Status.UNBOUNDED:
-        return Verdict(f"{player.label} has no best reply, since its problem is unbounded", gain=np.inf)
+        return Verdict(f"{player.label} has no best reply, since its problem is unbounded", gain=np.inf, endless=True)
     if found.least == np.inf:
         return Verdict(f"{player.label}'s problem could not be solved", gain=np.inf)
     gain, better = max(now - found.least, 0) / abs(player.scale), (number, found.reply)
@@ -77,7 +81,7 @@ def _check_player(model: Model, number: int, solver: PlayerSolver, z: Vector, st
         name = model.problem.name(VAR, found.moved)
         return Verdict(f"{player.label} gains by moving {name}", gain=gain, better=better)
     if now - found.bound <= allowed:
-        return Verdict(gain=max(gain, (now - found.bound) / abs(player.scale)))
+        return Verdict(gain=max(gain, (now - found.bound) / abs(player.scale)), library=found.library)
     why = found.why or ("rounding leaves no bound" if follower.provable else "it is not known to be convex and smooth")
     if np.isfinite(found.bound):
         why += f"; it gains at most {(now - found.bound) / abs(player.scale):.1e}"

@@ -33,7 +33,7 @@ class Worst:
     value: float  # F, scaled; infinite if it grows without limit
     exact: bool  # if not, another best reply may be worse still
     only: bool = False  # whether z is known to be the one best reply
-    broken: int | None = None  # a leader's row that some best reply breaks
+    broken: tuple[int, bool] | None = None  # a leader's row that some best reply breaks, and whether at its upper limit
 
 
 def worst_reply(solver: PlayerSolver, z: Vector, tie: float, work: float = np.inf) -> Worst | None:
@@ -56,7 +56,7 @@ def worst_reply(solver: PlayerSolver, z: Vector, tie: float, work: float = np.in
             if np.isfinite(limit) and search.has_work:
                 most = search.highest(bilevel.rows.take(indices([row])).scaled(sign))
                 if most.value > limit + FEASIBILITY * max(1, abs(limit)):
-                    return replace(worst, broken=row)
+                    return replace(worst, broken=(row, sign > 0))
                 worst = replace(worst, exact=worst.exact and most.exact)
     return replace(worst, exact=worst.exact and search.has_work)
 

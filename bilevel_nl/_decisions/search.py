@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import Code, Halt
 from .._model.sparse import Indices, Vector
+from .._run.gate import Bound, Source
 from .._run.run import Run
 from .evaluation import Evaluation, Evaluator
 from .linear import LinearEvaluator, is_linear_at_each_decision
@@ -103,9 +103,8 @@ class Decisions:
         for _ in self._walk:
             if run.clock.work >= limit:
                 return False
-        if run.best is None and self._least == np.inf:
-            raise Halt(Code.INFEASIBLE, "no integers satisfy the rows with the follower optimal")
-        run.incumbent.raise_bound(self._least, proved=run.best is not None and self._least >= self._cutoff)
+        reason = "no integers satisfy the rows with the follower optimal"
+        run.gate.add(Bound(self._least, Source("enumeration"), reason=reason))
         run.progress.remark = f"enumeration solved the follower {self.tried} times"
         return True
 

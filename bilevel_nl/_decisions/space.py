@@ -7,9 +7,7 @@ import math
 import numpy as np
 
 from .._model.bilevel import Bilevel
-from .._model.sparse import Indices, Sparse, Vector
-
-_TOLERANCE = 1e-9  # relative to a row's limit
+from .._model.sparse import ROUNDING, Indices, Sparse, Vector
 
 
 class Space:
@@ -34,7 +32,10 @@ class Space:
         self.direction, self.most = np.where(downwards, -1.0, 1.0), upper - lower
         self.origin = np.where(downwards, upper, np.where(np.isfinite(lower), lower, np.minimum(upper, 0)))
         self.bounded = bool(np.isfinite(self.most).all())
-        self._room = limits - self.loads @ self.origin + _TOLERANCE * np.maximum(np.abs(limits), 1)
+        # A row of integers holds exactly, but for the rounding of its terms.
+        terms = np.abs(limits) + np.abs(np.tile(own.constant, 2)[finite])
+        terms += np.abs(self.loads) @ np.maximum(np.abs(self.origin), 1)
+        self._room = limits - self.loads @ self.origin + ROUNDING * terms
         self.loads = self.loads * self.direction
         self.budgets = (self.loads >= 0).all(axis=1)  # once broken, no further step mends them
         self.has_only_budgets = bool(self.budgets.all()) and len(self._rows) == bilevel.is_row_on_x.sum()
@@ -47,7 +48,8 @@ class Space:
 
     def excess(self, steps: Vector) -> float:
         """By how much the decision breaks the linear rows that have only integers."""
-        return float(np.maximum(self.loads @ steps - self._room, 0).sum())
+        rounding = ROUNDING * (np.abs(self.loads) @ np.abs(steps))
+        return float(np.maximum(self.loads @ steps - self._room - rounding, 0).sum())
 
     def within_bounds(self, steps: Vector) -> bool:
         values, bilevel = self.values(steps), self._bilevel

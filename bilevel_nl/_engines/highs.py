@@ -1,4 +1,4 @@
-"""Linear and mixed-integer programs on HiGHS."""
+"""Linear programs on HiGHS."""
 
 from __future__ import annotations
 
@@ -26,9 +26,6 @@ _OPTIONS = {
     "parallel": "off",
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
-    "mip_feasibility_tolerance": 1e-8,
-    "mip_rel_gap": TOLERANCE,
-    "mip_abs_gap": TOLERANCE,
     "small_matrix_value": 1e-12,
 }
 
@@ -67,7 +64,7 @@ def load(highs: Any, problem: Lpec, options: dict[str, Any], integral: bool, fac
 class LinearProgram:
     """An `Lpec` without its pairs and its Hessian. It keeps its basis, so a solve after a small change is warm."""
 
-    def __init__(self, problem: Lpec, clock: Clock, integral: bool = False, work: float = np.inf) -> None:
+    def __init__(self, problem: Lpec, clock: Clock, work: float = np.inf) -> None:
         self.problem, self.clock, self._rationed = problem, clock, work < np.inf
         self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
         self._cutoff, self._cost = np.inf, problem.cost
@@ -77,13 +74,12 @@ class LinearProgram:
         self._work_per_pivot = 1e-5 + 8e-8 * (n + m) + 3e-9 * len(matrix.value)
         self._work_per_solve = 2e-4 + 6e-8 * len(matrix.value) + 3e-7 * n
         options = {
-            "presolve": "on" if integral or n > _PRESOLVED_COLUMNS else "off",  # HiGHS skips it once it has a basis
+            "presolve": "on" if n > _PRESOLVED_COLUMNS else "off",  # HiGHS skips it once it has a basis
             "simplex_iteration_limit": int(min(10_000 + 20 * (n + m), 100 + work / self._work_per_pivot)),
         }
-        self._loaded = load(highs, problem, options, integral)
-        if integral or len(matrix.value) + n > _WATCHED_ENTRIES:
-            for event in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
-                event.subscribe(lambda call: call.interrupt(clock.expired()))
+        self._loaded = load(highs, problem, options, integral=False)
+        if len(matrix.value) + n > _WATCHED_ENTRIES:
+            highs.cbSimplexInterrupt.subscribe(lambda call: call.interrupt(clock.expired()))
 
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
         changed = ((lower != self.lower) | (upper != self.upper)).nonzero()[0]

@@ -22,7 +22,8 @@ class Outcome:
     value: float
     multipliers: Multipliers
     ray: Vector | None = None  # along which the objective falls for ever, if the engine has one
-    bound: float = -math.inf  # no feasible point is better; only a checked solve raises it
+    bound: float = -math.inf  # no feasible point is better; only a checked solve or a trusted library raises it
+    library: str = ""  # whose tree the bound rests on, if it was not checked
 
     @property
     def solved(self) -> bool:

@@ -1,160 +1,135 @@
-"""What branch-and-cut needs of SCIP: a program with quadratic terms, a node's bounds, cuts, and children."""
+"""The one driver for SCIP: its settings, its limits, its errors and its statuses."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
+from typing import Any, TypeVar
 
-import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_PARAMSETTING, quicksum
 
-from .._model.mpec import Lpec
-from .._model.sparse import Indices, Sparse, Vector, largest
+from .._clock import Clock
+from .._errors import Code, Halt
+from .intervals import Side
+from .quiet import quietly
+
+T = TypeVar("T")
 
 ENDLESS = 1e20
-_LEAST_SHARE = 1e-6  # of a cut's largest coefficient; smaller ones are taken out by their bounds
-_LEAST_DEPTH = 1e-5
+MEMORY = 1500  # MB, for one tree
 _SETTINGS = {
-    # These reason as if every point of the relaxation were feasible, or hide the columns that our cuts are in.
-    "misc/allowstrongdualreds": False,
-    "misc/allowweakdualreds": False,
-    "misc/usesymmetry": 0,
-    "presolving/maxrestarts": 0,
-    "estimation/restarts/restartpolicy": "n",
-    "misc/scaleobj": False,  # so that a node's bound is in our units
     "misc/catchctrlc": False,
-    "limits/memory": 1500,
+    "misc/usesymmetry": 0,
+    "nlp/disable": True,  # our own descents are better, and a second Ipopt would print
 }
 
 
-class Row(NamedTuple):
-    """coefficients'w >= limit"""
+class Ending(Enum):
+    FINISHED = auto()  # every node has been passed
+    STOPPED = auto()  # at a limit of ours; its bound holds
+    UNBOUNDED = auto()  # a relaxation is, so there is no bound
 
-    coefficients: Vector
-    limit: float
+
+_ENDINGS = {
+    **dict.fromkeys(("optimal", "infeasible", "gaplimit"), Ending.FINISHED),
+    **dict.fromkeys(("userinterrupt", "timelimit", "totalnodelimit"), Ending.STOPPED),
+    **dict.fromkeys(("unbounded", "inforunbd"), Ending.UNBOUNDED),
+}
 
 
-class Solver:
-    def __init__(self, program: Lpec, tolerance: float) -> None:
-        self.model = model = pyscipopt.Model()
-        model.hideOutput()
-        model.setPresolve(SCIP_PARAMSETTING.OFF)
-        model.setHeuristics(SCIP_PARAMSETTING.FAST)
-        model.setSeparating(SCIP_PARAMSETTING.FAST)
-        model.setParams(_SETTINGS | {"numerics/feastol": tolerance})
-        self._size, whole = len(program.cost), set(program.integers.tolist())
-        limits = zip(*(np.clip(limit, -ENDLESS, ENDLESS).tolist() for limit in (program.lower, program.upper)))
-        self.variables = [
-            model.addVar(f"w{j}", "C" if j not in whole else "B" if low >= 0 and high <= 1 else "I", low, high, cost)
-            for j, ((low, high), cost) in enumerate(zip(limits, program.cost.tolist()))
-        ]
-        by_row = program.matrix.T.canonical()
-        starts, columns, values = by_row.column_starts().tolist(), by_row.row.tolist(), by_row.value.tolist()
-        for i, sides in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist())):
-            body = quicksum(values[k] * self.variables[columns[k]] for k in range(starts[i], starts[i + 1]))
-            low, high = (side if abs(side) < ENDLESS else None for side in sides)
-            if low is not None or high is not None:
-                model.addCons(pyscipopt.scip.ExprCons(body, lhs=low, rhs=high))
-        self._known_rows: dict[tuple[Any, ...], tuple[Indices, Vector]] = {}
-        self._place: dict[int, int] = {}
-        self._cuts = 0
+class ScipError(Exception):
+    """SCIP has failed, as on an LP that it cannot solve. Nothing that it has not yet reported counts."""
 
-    def add_epigraph(self, column: int, linear: Vector, hessian: Sparse) -> None:
-        """w[column] >= linear'w + w'(hessian)w / 2"""
-        w, entries = self.variables, zip(hessian.row.tolist(), hessian.column.tolist(), hessian.value.tolist())
-        products = quicksum(value / 2 * w[i] * w[j] for i, j, value in entries)
-        self.model.addCons(products + self._sum(linear) - w[column] <= 0)
 
-    def _sum(self, coefficients: Vector) -> Any:
-        return quicksum(float(coefficients[j]) * self.variables[j] for j in np.flatnonzero(coefficients).tolist())
+class Stop(Exception):
+    """Raised in a callback to end the search early."""
 
-    # During the search
 
-    def begin(self) -> None:
-        self.variables = [self.model.getTransformedVar(variable) for variable in self.variables]
+@contextlib.contextmanager
+def calling_scip() -> Iterator[None]:
+    """Around every use of a `Scip`. PySCIPOpt raises built-in exceptions, which only their words tell from others."""
+    try:
+        with quietly():
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        if str(error).startswith("SCIP: "):
+            raise ScipError(str(error).removeprefix("SCIP: ").rstrip("!")) from None
+        raise
 
-    def point(self) -> Vector:
-        return np.array([variable.getLPSol() for variable in self.variables])
 
-    def bounds(self) -> tuple[Vector, Vector]:
-        return np.array([v.getLbLocal() for v in self.variables]), np.array([v.getUbLocal() for v in self.variables])
+class Scip:
+    def __init__(self, clock: Clock, tolerance: float) -> None:
+        self.clock = clock
+        self.model = pyscipopt.Model()
+        self.model.hideOutput()
+        self.model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
+        self.model.setParams(_SETTINGS | {"numerics/feastol": tolerance, "limits/memory": MEMORY})
+        self._raised: BaseException | None = None
 
-    def add_cut(self, cut: Row, point: Vector, bounds: tuple[Vector, Vector], local: bool = True) -> bool | None:
-        """Whether it leaves the node empty; None if it is too shallow to be of use."""
-        if not (size := largest(cut.coefficients)):
-            return True if cut.limit > _LEAST_DEPTH else None
-        values, limit = cut.coefficients / size, cut.limit / size
-        farthest = np.where(values > 0, bounds[1], bounds[0])
-        small = (np.abs(values) < _LEAST_SHARE) & (np.abs(farthest) < ENDLESS) & local
-        limit -= float(values[small] @ farthest[small])
-        values[small] = 0
-        if limit - values @ point < _LEAST_DEPTH * max(1, abs(limit)):
-            return None
-        model, self._cuts = self.model, self._cuts + 1
-        row = model.createEmptyRowUnspec(f"bilevel{self._cuts}", limit, None, local=local, removable=True)
-        model.cacheRowExtensions(row)
-        for j, value in zip(np.flatnonzero(values).tolist(), values[values != 0].tolist()):
-            model.addVarToRow(row, self.variables[j], value)
-        model.flushRowExtensions(row)
-        empty = model.addCut(row, forcecut=True)
-        if not local:
-            model.addPoolCut(row)
-        model.releaseRow(row)
-        return bool(empty)
+    def add_variable(self, lower: float, upper: float, integer: bool = False, cost: float = 0.0) -> Any:
+        kind = "C"
+        if integer:
+            kind = "B" if lower >= 0 and upper <= 1 else "I"
+        return self.model.addVar(vtype=kind, lb=max(lower, -ENDLESS), ub=min(upper, ENDLESS), obj=cost)
 
-    def add_child(self, rows: Sequence[Row]) -> int:
-        child = self.model.createChild(0, self.model.getLocalEstimate())
-        for row in rows:
-            self.model.addConsNode(child, self._sum(row.coefficients) >= row.limit, local=True)
-        return int(child.getNumber())
+    def add_row(self, body: Any, lower: float, upper: float) -> None:
+        low, high = (side if abs(side) < ENDLESS else None for side in (lower, upper))
+        if low is not None or high is not None:
+            self.model.addCons(pyscipopt.scip.ExprCons(body, lhs=low, rhs=high))
 
-    def intersection_cut(self, facets: Vector, gaps: Vector) -> Row | None:
-        """Balas's cut from the present basis, given that one of the facets must rise by its gap."""
-        model = self.model
-        columns, rows = model.getLPColsData(), model.getLPRowsData()
-        if len(self._place) != len(columns):
-            own = {variable.getIndex(): j for j, variable in enumerate(self.variables)}
-            self._place = {k: own.get(column.getVar().getIndex(), -1) for k, column in enumerate(columns)}
-            self._positions = np.array(list(self._place.values()))
-        place = self._positions
-        if len(place) != self._size or place.min() < 0:
-            return None
-        facets = facets[:, place] / gaps[:, None]
-        basis = np.array(model.getLPBasisInd())
-        used = np.flatnonzero((basis >= 0) & (np.abs(facets).sum(axis=0) > 0)[np.maximum(basis, 0)])
-        weights = facets[:, basis[used]]
-        tableau = np.array([model.getLPBInvARow(r) for r in used.tolist()]).reshape(len(used), len(columns))
-        inverse = np.array([model.getLPBInvRow(r) for r in used.tolist()]).reshape(len(used), len(rows))
-        on_columns, on_rows = facets - weights @ tableau, weights @ inverse
-        on_columns[:, basis[basis >= 0]] = on_rows[:, -1 - basis[basis < 0]] = 0
+    def add_pair(self, variables: list[Any], pair: tuple[Side, Side]) -> None:
+        """One of the two sides is zero. A fixed variable may be given as its value."""
+        sides = []
+        for column, sign, bound in pair:
+            variable = variables[column]
+            if sign == 1 and bound == 0 and not isinstance(variable, float):
+                sides.append(variable)
+            else:
+                sides.append(self.model.addVar())
+                self.add_row(sign * (variable - bound) - sides[-1], 0, 0)
+        self.model.addConsSOS1(sides)
 
-        cut, limit = np.zeros(len(columns)), 1.0
-        rising, falling = on_columns.max(axis=0).tolist(), on_columns.min(axis=0).tolist()
-        for k in np.flatnonzero((np.abs(on_columns) > 1e-13).any(axis=0)).tolist():
-            column = columns[k]
-            if (low := column.getLb()) < (high := column.getUb()):
-                if (side := column.getBasisStatus()) == "zero":
-                    return None
-                cut[k], at = (rising[k], low) if side == "lower" else (falling[k], high)
-                limit += cut[k] * at
-        for i in np.flatnonzero((np.abs(on_rows) > 1e-13).any(axis=0)).tolist():
-            row = rows[i]
-            if (low := row.getLhs()) < (high := row.getRhs()):
-                weight, at = (
-                    (on_rows[:, i].max(), low) if row.getBasisStatus() == "lower" else (on_rows[:, i].min(), high)
-                )
-                positions, values = self._entries(row, low, high)
-                cut[positions] += weight * values
-                limit += weight * (at - row.getConstant())
-        own_order = np.zeros(self._size)
-        own_order[place] = cut
-        return Row(own_order, limit - 1e-9 * max(1, abs(limit)))
+    def guarded(self, step: Callable[[], T], otherwise: T) -> T:
+        """An exception cannot pass through SCIP, so it waits until SCIP has stopped. Nothing counts from then on."""
+        try:
+            return step() if self._raised is None else otherwise
+        except BaseException as error:
+            self._raised = error
+            self.model.interruptSolve()
+            return otherwise
 
-    def _entries(self, row: Any, low: float, high: float) -> tuple[Indices, Vector]:
-        if (key := (hash(row), row.name, low, high, row.getNorm())) not in self._known_rows:
-            if len(self._known_rows) > 3000:
-                self._known_rows.clear()
-            positions = np.array([column.getLPPos() for column in row.getCols()], dtype=np.intp)
-            self._known_rows[key] = positions, np.array(row.getVals())
-        return self._known_rows[key]
+    def solve(self, event: int, watch: Callable[[], None]) -> Ending:
+        """`watch` is called at each such event, and may raise `Stop`, after which SCIP's own bound is void."""
+        model, clock = self.model, self.clock
+        model.includeEventhdlr(_Watcher(self, event, watch), "watcher", "the clock and the work")
+        model.setParam("limits/time", min(max(clock.remaining(), 0), ENDLESS))
+        try:
+            model.optimizeNogil()
+        except Exception:
+            if self._raised is None:
+                raise
+        if isinstance(self._raised, Stop):
+            return Ending.STOPPED
+        if self._raised is not None:
+            raise self._raised
+        status = model.getStatus()
+        if status == "memlimit":
+            cure = "tighten the bounds, or set a larger gap"
+            raise Halt(Code.OUT_OF_MEMORY, f"SCIP's tree reached its limit of {MEMORY} MB; {cure}")
+        if status not in _ENDINGS:
+            raise ScipError(f"it ended with the status {status}")
+        return _ENDINGS[status]
+
+
+class _Watcher(pyscipopt.Eventhdlr):
+    def __init__(self, scip: Scip, event: int, watch: Callable[[], None]) -> None:
+        self._scip, self._event, self._watch = scip, event, watch
+
+    def eventinit(self) -> None:
+        self.model.catchEvent(self._event, self)
+
+    def eventexec(self, event: Any) -> None:
+        self._scip.guarded(self._watch, None)

@@ -23,6 +23,19 @@ class PriceFit(NamedTuple):
     column: int  # the price that misses by most
 
 
+def _least_that_matter(pull: Sparse, costs: Vector, unit: float) -> Vector:
+    """What stands for the cost of a variable that has none, such as a flow or an angle.
+
+    Its stationarity has multipliers alone, which may all be zero but for rounding. So each of them is taken to be as
+    large as the smallest that would offset a real cost, and at most `unit`.
+    """
+    pull = abs(pull.canonical())
+    costly = pull.where(costs[pull.row] > 0)
+    smallest = float((costs[costly.row] / costly.value).min(initial=unit))
+    sizes = pull @ np.full(pull.shape[1], smallest)
+    return np.where(sizes > 0, sizes, unit)
+
+
 def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
     """None if the leader uses none of this player's duals. Each residual is weighed by its own terms."""
     player, prices = solver.player, solver.bilevel.prices
@@ -35,9 +48,9 @@ def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
     plain = solver.estimate_multipliers(z)
     sizes = np.abs(np.r_[plain.rows, plain.bounds[solver.y]])
     sizes[place] = np.maximum(sizes[place], np.abs(stated))
-    terms = player.field.term_sizes(z) + abs(pull) @ sizes
-    terms += _ERROR * (abs(player.field.jacobian(z)) @ solver.bilevel.sizes(z))
-    terms = np.where(terms > 0, terms, min(1.0, abs(player.scale)))
+    costs = player.field.term_sizes(z) + _ERROR * (abs(player.field.jacobian(z)) @ solver.bilevel.sizes(z))
+    least = _least_that_matter(pull.take_columns(np.arange(m)), costs, min(1.0, abs(player.scale)))
+    terms = np.where(costs > 0, costs, least) + abs(pull) @ sizes
     # A price of zero is as accurate as the smallest cost that it is set against.
     reach = abs(pull.take_columns(place).scale_rows(1 / terms)).T.row_norms()
     weights = np.r_[1 / terms, np.where(reach > 0, reach, 1.0)]

@@ -1,4 +1,8 @@
-"""An integer follower's reply, from its MIP and never from the relaxation."""
+"""An integer follower's reply, from its MIP and never from the relaxation.
+
+A library lets an integer of 1 - 1e-10 pass for one, which beside a large coefficient buys room that the follower does
+not have. So every reply is rounded, its continuous part is solved again exactly, and its rows must then hold.
+"""
 
 from __future__ import annotations
 
@@ -7,45 +11,145 @@ from dataclasses import replace
 import numpy as np
 
 from .._engines.checked import solve_exactly
-from .._engines.mip import solve_to_optimality
+from .._engines.highs import unsolved
+from .._engines.mip import doubt_of_mip, solve_mip
 from .._engines.outcome import Outcome, Status
-from .._model.bilevel import Multipliers
-from .._model.mpec import Lpec
-from .._model.sparse import Vector, renumber
+from .._model.bilevel import Multipliers, excess
+from .._model.sparse import ROUNDING, Vector, renumber
 from .._pairs.complementarity import Tree
 from .exact import local_model
 from .player import PlayerSolver
+from .residuals import inaccuracy, would_move
 
-_GAP = 1e-10
+_GAP = 1e-12
+_ACCURACY = 1e-12  # of an exact solve, and so of the leader's continuous variables
+
+
+class _Problem:
+    """The follower's MILP or convex MIQP at z's x, in its own variables."""
+
+    def __init__(self, solver: PlayerSolver, z: Vector) -> None:
+        player, bilevel = solver.player, solver.bilevel
+        assert player.objective is not None
+        self._solver, self._objective = solver, player.objective
+        self._z = z = z[: bilevel.n].copy()
+        z[solver.y] = 0
+        program = local_model(solver, z, np.zeros(len(player.rows)))
+        cost = np.where(np.abs(program.cost) > ROUNDING * program.gradient_terms(z[solver.y]), program.cost, 0)
+        integers = renumber(solver.y, len(z))[player.integers]
+        self.program = replace(program, cost=cost, integers=integers, offset=player.objective.value(z))
+
+        continuous = z.copy()
+        continuous[bilevel.integers] = 0
+        self._noise = ROUNDING * player.rows.term_sizes(z) + _ACCURACY * (abs(player.rows.linear) @ np.abs(continuous))
+
+    def with_integers_of(self, y: Vector) -> Outcome:
+        """The exact reply among those with these integers."""
+        program, whole = self.program, self.program.integers
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[whole] = upper[whole] = np.round(y[whole]) + 0.0
+        fixed = np.where(lower == upper, lower, 0)
+        values, free = program.matrix @ fixed, program.matrix.where((lower < upper)[program.matrix.column])
+        settled = np.bincount(free.row, minlength=len(values)) == 0
+        noise = self._noise + ROUNDING * (abs(program.matrix) @ np.abs(fixed))
+        if np.any(settled & (excess(values, program.row_lower, program.row_upper) > noise)):
+            return unsolved(program, Status.INFEASIBLE)
+        if not (lower < upper).any():
+            return Outcome(Status.SOLVED, fixed, program.value(fixed), Multipliers(0 * values, 0 * fixed))
+        # Without the integers' terms, whose size would excuse a miss.
+        row_lower = np.where(settled, -np.inf, program.row_lower - values)
+        row_upper = np.where(settled, np.inf, program.row_upper - values)
+        rest = replace(program, matrix=free, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
+        found = solve_exactly(rest, self._solver.clock)
+        if found.status is Status.INFEASIBLE:
+            widened = replace(rest, row_lower=row_lower - noise, row_upper=row_upper + noise)
+            found = solve_exactly(widened, self._solver.clock, _ACCURACY)
+        return found
+
+    def as_reply(self, found: Outcome, bound: float = -np.inf, library: str = "") -> Outcome:
+        z = self._z.copy()
+        multipliers = Multipliers(found.multipliers.rows, 0 * z)
+        if not found.solved:
+            return Outcome(found.status, z, np.inf, multipliers, found.ray)
+        z[self._solver.y] = found.point + 0.0
+        return Outcome(Status.SOLVED, z, self._objective.value(z), multipliers, bound=bound, library=library)
+
+    def by_highs(self) -> Outcome | None:
+        """None unless its answer is within the rule of trust, and stands when it is rounded."""
+        if self.program.hessian is not None or doubt_of_mip(self.program) is not None:
+            return None
+        found = solve_mip(self.program, self._solver.clock)
+        if found.status is Status.INFEASIBLE:
+            return self.if_endless() or self.as_reply(unsolved(self.program, Status.INFEASIBLE))
+        if found.status is not Status.SOLVED:
+            return None
+        exact = self.with_integers_of(found.points[-1])
+        terms = float(np.abs(self.program.cost) @ np.abs(exact.point))
+        if not exact.solved or abs(exact.value - found.bound) > 1e-10 * terms + ROUNDING * abs(self.program.offset):
+            return None
+        return self.as_reply(exact, found.bound, "HiGHS")
+
+    def if_endless(self) -> Outcome | None:
+        """With rational data, a ray of the relaxation is one of the integer program, if that has any point."""
+        program = self.program
+        if np.isfinite(program.upper - program.lower).all():
+            return None
+        relaxed = solve_exactly(program, self._solver.clock, _ACCURACY)
+        return self.as_reply(relaxed) if relaxed.status is Status.UNBOUNDED else None
+
+    def by_our_tree(self) -> Outcome:
+        """Slower, but every node is checked, so it takes any spread of numbers."""
+        best = unsolved(self.program, Status.FAILED)
+
+        def accept(y: Vector) -> float:
+            nonlocal best
+            found = self.with_integers_of(y)
+            if found.solved and found.value < best.value:
+                best = found
+            return best.value
+
+        unit = min(1.0, abs(self._solver.player.scale))
+        tree = Tree(self.program, self._solver.clock, gap=_GAP, unit=unit, on_incumbent=accept).search()
+        if tree.unbounded:
+            return self.as_reply(unsolved(self.program, Status.UNBOUNDED))
+        if not best.solved and tree.proved:
+            return self.as_reply(unsolved(self.program, Status.INFEASIBLE))
+        return self.as_reply(best, tree.bound)
 
 
 def integer_reply(solver: PlayerSolver, z: Vector) -> Outcome:
-    """For a MILP or a convex MIQP. It has a bound, and no multipliers."""
-    player, z = solver.player, z[: solver.bilevel.n].copy()
+    """It has a bound, and the multipliers of its continuous part. An unbounded one may have a ray in y."""
+    problem = _Problem(solver, z)
+    return problem.by_highs() or problem.if_endless() or problem.by_our_tree()
+
+
+def continuous_reply(solver: PlayerSolver, z: Vector) -> Outcome:
+    """The best reply that keeps z's integers."""
+    problem = _Problem(solver, z)
+    return problem.as_reply(problem.with_integers_of(z[solver.y]))
+
+
+def would_change(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
+    """A variable that the player would move on its way to this best reply, or None if z is as good.
+
+    As with a continuous follower, a gain counts however small it is beside f, unless z's inaccuracy explains it.
+    """
+    player, held = solver.player, continuous_reply(solver, z)
     assert player.objective is not None
-    z[solver.y] = 0
-    program = local_model(solver, z, np.zeros(len(player.rows)))
-    integers = renumber(solver.y, len(z))[player.integers]
-    program = replace(program, integers=integers, offset=player.objective.value(z))
-    status, point, bound = solve_to_optimality(program, solver.clock) or _by_our_tree(solver, program)
-    none = Multipliers(np.zeros(len(player.rows)), 0 * z)
-    if point is None:
-        return Outcome(status, z, np.inf, none)
-    point[integers] = np.round(point[integers])
-    if len(integers) < len(point):
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[integers] = upper[integers] = point[integers]
-        exact = solve_exactly(replace(program, lower=lower, upper=upper), solver.clock, accuracy=1e-12)
-        point = exact.point if exact.solved else point
-    z[solver.y] = point + 0.0
-    return Outcome(status, z, player.objective.value(z), none, bound=bound)
+    if not held.solved:
+        return None
+    if (moved := would_move(solver, z, held)) is not None:
+        return moved
+    d = (reply.point - held.point)[solver.y]
+    if not (changed := player.integers[reply.point[player.integers] != held.point[player.integers]]).size:
+        return None
 
-
-def _by_our_tree(solver: PlayerSolver, program: Lpec) -> tuple[Status, Vector | None, float]:
-    """Slower, but every node is checked, so it takes any spread of numbers."""
-    tree = Tree(program, solver.clock, gap=_GAP, unit=min(1.0, abs(solver.player.scale))).search()
-    if tree.unbounded:
-        return Status.UNBOUNDED, None, -np.inf
-    if tree.point is None:
-        return Status.INFEASIBLE if tree.proved else Status.FAILED, None, -np.inf
-    return Status.SOLVED, tree.point.copy(), tree.bound
+    # f is quadratic, so the mean of its two gradients gives the gain without the terms that do not change.
+    gain = -float((player.field(held.point) + player.field(reply.point)) @ d) / 2
+    terms = player.field.term_sizes(held.point) + player.field.term_sizes(reply.point)
+    slopes = player.objective.gradient(held.point) - player.objective.gradient(reply.point)
+    pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(reply.multipliers.rows))
+    error = inaccuracy(solver.bilevel, z)
+    error[solver.y] = np.where(np.isin(solver.y, player.integers), 0, _ACCURACY * np.abs(z[solver.y]))
+    explained = float((np.abs(slopes) + pull) @ error + _ACCURACY * (terms @ np.abs(d)))
+    return int(changed[0]) if gain > explained else None

@@ -18,7 +18,7 @@ from .._model.convexity import is_semidefinite
 from .._model.functions import Functions
 from .._model.sparse import Indices, Mask, Vector, largest
 from .exact import exact_reply, field_slopes
-from .integer import integer_reply
+from .integer import continuous_reply, integer_reply, would_change
 from .player import EXACT, PlayerSolver
 from .residuals import scaled_projection, would_move
 from .spatial import prove
@@ -34,6 +34,7 @@ class Finding(NamedTuple):
     bound: float = -np.inf  # no reply is worth less
     moved: int | None = None  # a variable that the player would move, however little that gains
     why: str = ""  # there is no better bound
+    library: str = ""  # whose tree the bound rests on, if it was not checked
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,15 @@ class Follower:
     def finding(self, enough: float, thorough: bool) -> Finding:
         """`enough` is the bound that would prove z optimal. Without `thorough`, a search is brief."""
         reply = self.solver.search(self.z, thorough)[0]
-        if not (thorough and enough <= (least := self.solver.worth(reply)) < np.inf):
-            return Finding(reply, self.solver.worth(reply))
+        least = self.solver.worth(reply)
+        if reply.status is Status.UNBOUNDED or not (thorough and enough <= least < np.inf):
+            return Finding(reply, least)
         proof = prove(self.solver, self.z, enough + 0.1 * (self.level()[0] - enough))
         if proof.reply is not None and (found := self.solver.worth(proof.reply)) < least:
             reply, least = proof.reply, found
-        return Finding(reply, least, min(proof.bound, least), why=proof.why)
+        if proof.bound > least + (self.level()[0] - enough):  # a reply has shown it to be wrong
+            return Finding(reply, least, why="a reply is better than SCIP's bound")
+        return Finding(reply, least, min(proof.bound, least), why=proof.why, library="SCIP")
 
     def preferred_nearby(self) -> Vector | None:
         """The local solution next to z, if the follower prefers it."""
@@ -167,10 +171,17 @@ class Integer(Follower):
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         reply = integer_reply(self.solver, self.z)
-        return Finding(reply, reply.value, reply.bound)
+        if not reply.solved:
+            return Finding(reply, np.inf)
+        moved = would_change(self.solver, self.z, reply) if reply.value >= enough else None
+        return Finding(reply, reply.value, reply.bound, moved, library=reply.library)
 
     def preferred_nearby(self) -> Vector | None:
-        return None
+        if len(self.solver.player.integers) == len(self.solver.y):
+            return None
+        if not (reply := continuous_reply(self.solver, self.z)).solved:
+            return None
+        return reply.point if would_move(self.solver, self.z, reply) is not None else self._if_it_gains(reply)
 
     def multipliers(self) -> Multipliers | None:
         return None
@@ -219,7 +230,8 @@ class Split(Follower):
         )
         why = next((found.why for found in findings if found.bound < now - share), "")
         moved = next((found.moved for found in findings if found.moved is not None), None)
-        return Finding(self._joined([found.reply for found in findings]), least, bound, moved, why)
+        library = next((found.library for found in findings if found.library), "")
+        return Finding(self._joined([found.reply for found in findings]), least, bound, moved, why, library)
 
     def is_only_reply(self) -> bool:
         return all(part.is_only_reply() for part, _ in self.parts)

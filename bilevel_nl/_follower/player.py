@@ -17,8 +17,9 @@ from .._engines.smooth import SmoothProgram
 from .._model.bilevel import Bilevel, Multipliers, Player, excess
 from .._model.functions import Functions, pick
 from .._model.mpec import Lpec
-from .._model.sparse import Indices, Sparse, Vector, largest
+from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
 from .parts import independent_parts
+from .poles import near_a_pole
 from .sampling import promising, scatter
 
 EXACT = Settings(tolerance=1e-10, iterations=300)
@@ -26,6 +27,7 @@ IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  #
 FEASIBLE = 1e-9  # a reply may miss the scaled rows by this much
 _ACTIVE = 1e-6
 _ZOOMS = 25
+_MOST_ENDS = 200  # variables whose bounds are tried for a pole
 
 
 class PlayerSolver:
@@ -130,6 +132,9 @@ class PlayerSolver:
         values = objective.at_many(points)[:, 0]
         missed = self.violations(points)
         self.clock.work += 2e-3 + 1e-7 * points.size
+        if (pole := self._near_a_pole(z, points[missed == 0])) is not None:
+            none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(pole)))
+            return [Outcome(Status.UNBOUNDED, pole, objective.value(pole), none)]
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
         ranked = promising(points[:, self.y], values, missed)[:chosen]
         iterations = 100 if objective.smooth and self.player.rows.smooth else 15
@@ -144,6 +149,22 @@ class PlayerSolver:
         elif not best.solved or not objective.smooth:
             stalled.append(best.point)
         return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
+
+    def _near_a_pole(self, z: Vector, samples: Vector) -> Vector | None:
+        """Among feasible samples, and where one variable goes from a feasible point to the end of its range."""
+        objective, z = self.player.objective, z[: self.bilevel.n]
+        assert objective is not None
+        starts = np.vstack([z[None], samples]) if self.violation(z) <= FEASIBLE else samples
+        starts = starts[np.isfinite(objective.at_many(starts)[:, 0])]
+        if not len(starts) or not objective.rest.nnz():
+            return None
+        inside, y = starts[0], self.y[:_MOST_ENDS]
+        lower, upper = self.bilevel.implied_for(self.player, *self.bilevel.holding(z, self.y), margin=0.0)
+        ends = np.tile(inside, (2 * len(y), 1))
+        ends[np.arange(2 * len(y)), np.r_[y, y]] = np.r_[lower[y], upper[y]]
+        ends = ends[np.isfinite(ends).all(axis=1)]
+        pole = near_a_pole(objective, inside, np.vstack([ends[self.violations(ends) <= FEASIBLE], samples]))
+        return pole if pole is not None and self.violation(pole) <= self.violation(inside) + ROUNDING else None
 
     def _zoom(self, z: Vector, random: np.random.Generator) -> Outcome:
         """Random search among feasible points, at every scale at once."""

@@ -99,9 +99,9 @@ class Followers:
 
     def refined(self, z: Vector) -> Vector | None:
         """The exact reply next to z, if z is only near one: a follower's gap of 1e-8 can buy the leader 1e-4."""
-        if self.bilevel.is_equilibrium or not self.players:
+        if self.merged is None:
             return None
-        point = follower_at(self.players[0], z).preferred_nearby()
+        point = follower_at(self.merged, z).preferred_nearby()
         return point if point is not None and 1e-8 < largest((point - z) / np.maximum(np.abs(z), 1)) <= 1e-2 else None
 
     def gather(self, by_player: list[Multipliers]) -> Multipliers:

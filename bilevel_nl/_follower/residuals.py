@@ -13,12 +13,19 @@ import numpy as np
 
 from .._engines.checked import solve_exactly
 from .._engines.outcome import Outcome, Status
-from .._model.bilevel import FEASIBILITY, Multipliers
+from .._model.bilevel import FEASIBILITY, Bilevel, Multipliers
 from .._model.sparse import ROUNDING, Sparse, Vector, accumulate
 from .exact import field_slopes, local_model, lost_slopes
 from .player import PlayerSolver
 
 _ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
+
+
+def inaccuracy(bilevel: Bilevel, z: Vector) -> Vector:
+    """How far each variable may be from where a method meant it to be."""
+    error = _ACCURACY * np.where((z == bilevel.lower) | (z == bilevel.upper), 0, bilevel.sizes(z))
+    error[bilevel.integers] = 0
+    return error
 
 
 def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
@@ -43,8 +50,7 @@ def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     gain = accumulate(of_variable, np.where(d != 0, (own.T @ multipliers - player.field(z)) * d, 0), count)
     gain += accumulate(of_row, np.abs(multipliers) * slack, count)
 
-    error = _ACCURACY * np.where((z == bilevel.lower) | (z == bilevel.upper), 0, sizes)
-    error[bilevel.integers] = 0
+    error = inaccuracy(bilevel, z)
     along = Sparse((count, bilevel.n), of_variable[slopes.row], slopes.column, slopes.value * d[slopes.row])
     terms = player.field.term_sizes(z) + abs(slopes) @ np.abs(z) + abs(own).T @ np.abs(multipliers)
     explained = abs(along.canonical()) @ error + accumulate(of_variable, 4 * ROUNDING * terms * np.abs(d), count)

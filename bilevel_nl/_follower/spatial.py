@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engines.expressions import Unsuited
 from .._engines.outcome import Outcome, Status
-from .._engines.spatial import GlobalProgram, Unsuited
+from .._engines.spatial import Found, GlobalProgram
 from .._model.bilevel import Multipliers
 from .._model.sparse import Vector, indices
 from .player import IN_BASIN, PlayerSolver
@@ -34,11 +35,23 @@ def prove(solver: PlayerSolver, z: Vector, cutoff: float) -> Proof:
         found = program.minimise(player.objective.expression, cutoff, 0.0, solver.proof_work, _TOLERANCE)
     except Unsuited as reason:
         return Proof(-np.inf, None, f"it is not known to be convex, and {reason}")
+    bound, why = found.bound, _why(found)
+    if found.doubt is not None:
+        bound = -np.inf
     if found.point is None:
-        why = "SCIP found no bound" if found.finished else f"SCIP found no proof in {found.nodes} nodes"
-        return Proof(found.bound, None, why)
+        return Proof(bound, None, why)
     point = np.clip(found.point, lower, upper)
     none = Multipliers(np.zeros(len(player.rows)), 0 * point)
     replies = [solver.descend(point, IN_BASIN)]
     replies += [Outcome(Status.FAILED, point, player.objective.value(point), none)] * (solver.violation(point) == 0)
-    return Proof(found.bound, min(replies, key=solver.worth), "SCIP's tolerance leaves a gap")
+    return Proof(bound, min(replies, key=solver.worth), why)
+
+
+def _why(found: Found) -> str:
+    if found.failure:
+        return f"SCIP failed ({found.failure})"
+    if found.doubt is not None:
+        return f"it is not known to be convex, and SCIP is not exact where {found.doubt.reason}"
+    if found.point is not None:
+        return "SCIP's tolerance leaves a gap"
+    return "SCIP found no bound" if found.finished else f"SCIP found no proof in {found.nodes} nodes"

@@ -114,7 +114,8 @@ def _add_adversary(new: Problem, problem: Problem, partition: Partition, number:
         for row, body in zip(share.rows, _renamed(graph, [problem.rows[row] for row in share.rows], columns)):
             _add_row(new, body, problem.row_lower[row], problem.row_upper[row], problem.name(ROW, row), number)
         (k,) = share.objectives
-        (copied,) = _renamed(graph, [problem.objectives[k]], columns)
+        # Another follower's variable is a constant to this one, so it stays as it is and cancels.
+        (copied,) = _renamed(graph, [problem.objectives[k]], {j: columns[j] for j in share.variables})
         loss = Body(graph.apply(SUBTRACT, _whole(graph, copied), _whole(graph, problem.objectives[k])))
         limits = (0.0, math.inf) if problem.maximise[k] else (-math.inf, 0.0)
         _add_row(new, loss, *limits, problem.name(OBJECTIVE, k), number)

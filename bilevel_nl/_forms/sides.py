@@ -13,6 +13,8 @@ from .._model.bilevel import Bilevel, Player
 from .._model.mpec import Lpec
 from .._model.sparse import ROUNDING, Indices, Sparse, Vector, indices
 
+_TOUCHING = 1e-12  # relative: limits that cross by less meet. A cent in a billion is more.
+
 
 class Sides:
     """Sides are numbered over the player's variables, and then the rows of `matrix`."""
@@ -42,7 +44,9 @@ class Sides:
         lower, upper = self._lower.copy(), self._upper.copy()
         np.maximum.at(lower, self._side, _difference(self._low, least))
         np.minimum.at(upper, self._side, _difference(self._high, most))
-        return np.where(lower - upper <= 1e-10 * np.maximum(np.abs(upper), 1), np.minimum(lower, upper), lower), upper
+        return np.where(
+            lower - upper <= _TOUCHING * np.maximum(np.abs(upper), 1), np.minimum(lower, upper), lower
+        ), upper
 
     def program(self, cost: Vector, lower: Vector, upper: Vector) -> Lpec:
         count = self._count

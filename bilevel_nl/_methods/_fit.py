@@ -1,13 +1,27 @@
 """Whether a named method takes a problem, and why not."""
 
+from .._engines.trust import Doubt
 from .._errors import Code, Halt
 from .._forms.recovery import recover_levels
+from .._model.sparse import indices
+from .._model.spread import widest_spread
 from .._run.levels import Levels
 from .._run.run import Run
 
 
 def misfit(method: str, reason: str) -> Halt:
     return Halt(Code.METHOD_DOES_NOT_FIT, f"method={method} {reason}; use method=auto")
+
+
+def out_of_range(run: Run, library: str, doubt: Doubt | None) -> str:
+    """Why a library's bound does not count, with the cure. Empty if it does."""
+    if doubt is None:
+        return ""
+    words = f"{library} is not exact where {doubt.reason}"
+    if own := [column for column in doubt.columns if column < run.model.n]:
+        return f"{words}; narrow the bounds of {run.model.variable_names(indices(own))}"
+    cure = widest_spread(run.model)
+    return f"{words}: {cure}" if cure else words
 
 
 def require_continuous(run: Run, method: str) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._engines.highs import LinearProgram
+from .._engines.mip import solve_mip
 from .._engines.nlp import DIVERGED
 from .._engines.outcome import Status
 from .._errors import Code, Halt
@@ -143,7 +143,5 @@ def _by_big_m(model: Lpec, big_m: float, levels: Levels) -> tuple[Status, Vector
         pairs=Pairs.none(),
         integers=n + np.arange(count),
     )
-    status, point, _ = LinearProgram(mixed, levels.clock, integral=True).run()
-    if status is Status.FAILED:  # HiGHS cannot always tell that a MIP is unbounded
-        status = Status.UNBOUNDED
-    return status, point[:n] if status is Status.SOLVED else None
+    found = solve_mip(mixed, levels.clock)
+    return found.status, found.points[-1][:n] if found.status is Status.SOLVED else None

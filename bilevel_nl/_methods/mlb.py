@@ -15,21 +15,24 @@ import casadi as ca
 import numpy as np
 
 from .._checks.final import check_followers
+from .._engines.expressions import Unsuited, outline
 from .._engines.outcome import Outcome
-from .._engines.spatial import Found, GlobalProgram, Unsuited, outline
+from .._engines.spatial import Found, GlobalProgram
 from .._errors import Code, Halt
 from .._forms.necessary import necessary_form
 from .._model.bilevel import Player
 from .._model.functions import Symbolic, pick
 from .._model.mpec import Mpec
 from .._model.sparse import Vector, indices, largest
+from .._run.gate import Bound, Source
 from .._run.run import Run
-from ._fit import misfit
+from ._fit import misfit, out_of_range
 
 _MOST_CUTS = 200
 _SLACK_WORK = 0.2
 _FIRST_WORK = 1.0
 _OVERSHOOT = 4.0  # times the last step in x
+_SOURCE = Source("spatial branch-and-bound", "SCIP")
 
 
 def solve(run: Run) -> None:
@@ -52,6 +55,7 @@ class Proof:
         self._cuts: list[Symbolic] = []  # of each, at least one entry is not positive
         self._rejected: Vector | None = None  # the last solution at which the follower would move
         self.looks_infeasible = False  # SCIP's word alone is no proof of that
+        self._failure = ""
         self.nodes, self.stalled, self.unsuited = 0, False, ""
 
     @cached_property
@@ -71,15 +75,17 @@ class Proof:
         """Search until there is a proof, which is returned as true, or the work of all or of one round is spent."""
         run, limit = self._run, self._run.clock.work + work
         try:
-            while not (self.stalled or run.incumbent.proved) and run.clock.work < limit:
+            while not (self.stalled or run.gate.settled) and run.clock.work < limit:
                 run.progress.check_iterations()
                 if not self._round(min(per_round, limit - run.clock.work)):
                     break
         except Unsuited as reason:
             self.stalled, self.unsuited = True, str(reason)
             return False
-        run.progress.remark_on("spatial branch-and-bound", self.nodes, run.incumbent.proved)
-        return run.incumbent.proved
+        run.progress.remark_on("spatial branch-and-bound", self.nodes, run.gate.settled)
+        if self._failure:
+            run.progress.remark += f"; SCIP failed ({self._failure})"
+        return run.gate.settled
 
     def _gap(self) -> float:
         run = self._run
@@ -100,16 +106,15 @@ class Proof:
         run, before, cuts = self._run, self._run.best, len(self._cuts)
         found = self._relaxed(np.inf if before is None else before.value - 0.9 * self._gap(), work)
         self.nodes += found.nodes
+        self._failure = found.failure
         if found.bound == np.inf:
-            self.stalled = self.looks_infeasible = True
+            self.stalled, self.looks_infeasible = True, found.doubt is None
             return True
         if found.point is not None and largest(found.point[: run.bilevel.n]) < 1e9 and not run.clock.expired():
             self._learn(np.clip(found.point[: run.bilevel.n], run.bilevel.lower, run.bilevel.upper))
         best = run.best
-        if best is None or found.bound <= best.value + self._gap():  # or else a verified point shows it to be wrong
-            closed = best is not None and best.verdict.proved and best.value - found.bound <= self._gap()
-            run.incumbent.raise_bound(found.bound, closed)
-        note = f"{self.nodes} nodes, {len(self._cuts)} cuts, {run.incumbent.standing()}"
+        run.gate.add(Bound(found.bound, _SOURCE, out_of_range(run, "SCIP", found.doubt)))
+        note = f"{self.nodes} nodes, {len(self._cuts)} cuts, {run.gate.standing()}"
         run.progress.step("mlb", None if best is None else best.z, 0.0, note)
         gained = best is not None and (before is None or best.value < before.value - self._gap() / 10)
         self.stalled = (found.finished and not gained and len(self._cuts) == cuts) or len(self._cuts) > _MOST_CUTS
@@ -160,6 +165,8 @@ class Proof:
         rival = np.where(np.abs(rival - np.round(rival)) < 1e-11, np.round(rival), rival)
         y, f = pick(bilevel.rows.z, player.variables), player.objective.expression
         at_rival = ca.substitute(ca.vertcat(f, ways_out), y, ca.DM(rival[player.variables]))
+        # A rival that misses a row by a hair is a little better than any true reply may be.
+        at_rival[0] += 0 if ways_out.numel() else self._run.levels.followers.players[number].worth(reply) - reply.value
         # Where one of these is undefined the rival is no reply, but SCIP would rule that x out.
         if not outline(bilevel.rows.z, at_rival).has_domain:
             self._cuts.append(ca.vertcat(f - at_rival[0], at_rival[1:, 0]) if ways_out.numel() else f - at_rival)

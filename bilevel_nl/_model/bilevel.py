@@ -10,8 +10,8 @@ import numpy as np
 
 from .convexity import Convexity, is_semidefinite
 from .functions import Functions
-from .implied import implied_bounds
-from .sparse import Indices, Mask, Vector, indices, largest
+from .implied import MARGIN, implied_bounds
+from .sparse import Indices, Mask, Sparse, Vector, indices, largest
 
 FEASIBILITY = 1e-6  # of the final check
 
@@ -64,6 +64,7 @@ class Player:
     scale: float  # the objective or mapping here is the file's times this; negative if the follower maximises
     convexity: Convexity | None  # None where only the set's polyhedral form can show it
     integers: Indices = dataclasses.field(default_factory=lambda: indices([]))
+    terms: Sparse | None = None  # the variables in each nonlinear term of the objective, if it has a kink or a jump
 
     @cached_property
     def field(self) -> Functions:
@@ -72,6 +73,11 @@ class Player:
             return self.objective.gradient_functions(self.variables)
         assert self.mapping is not None
         return self.mapping
+
+    @cached_property
+    def has_constant_costs(self) -> bool:
+        """Whether it faces an LP whose costs do not move with x. The field alone would hide a jump."""
+        return self.degree == 1 and not len(self.field.pattern.row)
 
     @cached_property
     def polyhedral(self) -> bool:
@@ -161,13 +167,17 @@ class Bilevel:
             return True
         return len(player.rows) > 0 and player.convex_within(*self.implied_for(player, lower, upper))
 
-    def implied_for(self, player: Player, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    def implied_for(
+        self, player: Player, lower: Vector, upper: Vector, margin: float = MARGIN
+    ) -> tuple[Vector, Vector]:
         """The bounds on all variables, with those of the player's tightened by its linear rows."""
         linear = np.flatnonzero(~player.rows.curved)
         matrix, rows = player.rows.linear.take_rows(linear), player.row_indices[linear]
         shift = player.rows.constant[linear] + matrix @ np.where(lower == upper, lower, 0)
         matrix = matrix.where((lower < upper)[matrix.column])
-        low, high = implied_bounds(matrix, self.row_lower[rows] - shift, self.row_upper[rows] - shift, lower, upper)
+        low, high = implied_bounds(
+            matrix, self.row_lower[rows] - shift, self.row_upper[rows] - shift, lower, upper, margin
+        )
         own = np.isin(np.arange(self.n), player.variables) & (low <= high)
         return np.where(own, low, lower), np.where(own, high, upper)
 
@@ -181,7 +191,10 @@ class Bilevel:
 
     @cached_property
     def are_independent(self) -> bool:
-        """Whether there are followers, each with an objective, and none of them cares what another does."""
+        """Whether there are followers, each with an objective, and no term or row of one has another's variable.
+
+        A term with none of its own variables is not part of a follower's objective.
+        """
         owner = np.full(self.n, -1)
         for number, player in enumerate(self.players):
             owner[player.variables] = number
@@ -189,7 +202,7 @@ class Bilevel:
             if player.objective is None:
                 return False
             if len(self.players) > 1:
-                seen = owner[np.r_[player.field.pattern.column, player.rows.pattern.column]]
+                seen = owner[np.r_[player.objective.pattern.column, player.rows.pattern.column]]
                 if np.any((seen >= 0) & (seen != number)):
                     return False
         return bool(self.players)

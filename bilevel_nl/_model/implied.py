@@ -5,11 +5,11 @@ import numpy as np
 from .sparse import Sparse, Vector, accumulate
 
 _ROUNDS = 6
-_MARGIN = 1e-9  # relative to a row's terms; far more than their rounding
+MARGIN = 1e-9  # relative to a row's terms; far more than their rounding
 
 
 def implied_bounds(
-    matrix: Sparse, row_lower: Vector, row_upper: Vector, lower: Vector, upper: Vector
+    matrix: Sparse, row_lower: Vector, row_upper: Vector, lower: Vector, upper: Vector, margin: float = MARGIN
 ) -> tuple[Vector, Vector]:
     """Bounds that hold at every feasible point: each row limits one term by the extremes of its others."""
     matrix, lower, upper = matrix.canonical(), lower.copy(), upper.copy()
@@ -22,9 +22,9 @@ def implied_bounds(
             endless = np.isinf(least)
             least[endless] = 0
             others = accumulate(row, least, count)[row] - least
-            margin = _MARGIN * (accumulate(row, np.abs(least), count) + np.abs(limit))[row]
+            slack = margin * (accumulate(row, np.abs(least), count) + np.abs(limit))[row]
             usable = (accumulate(row, endless * 1.0, count)[row] == endless) & np.isfinite(limit[row])
-            bound = (limit[row] - others + margin) / value
+            bound = (limit[row] - others + slack) / value
             np.minimum.at(upper, column[usable & (value > 0)], bound[usable & (value > 0)])
             np.maximum.at(lower, column[usable & (value < 0)], bound[usable & (value < 0)])
         if np.array_equal(before, np.r_[lower, upper]):

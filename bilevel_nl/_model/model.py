@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .._errors import Code, Halt
@@ -11,11 +13,13 @@ from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem, without_huge_bound
 from .bilevel import Bilevel, Multipliers, Player, Prices
 from .convexity import Convexity
 from .functions import Functions
-from .lowering import build_functions
+from .lowering import build_functions, lower_nodes
+from .origin import far_origin
 from .partition import Share, listing, partition
 from .price_tags import read_prices
 from .scaling import FOLLOWER_NORMS, LEADER_NORMS, ROW_NORMS, polynomial_norms, power_of_two, tame_penalties, variation
-from .sparse import Indices, Sparse, Vector, indices
+from .shift import shifted
+from .sparse import Indices, Mask, Sparse, Vector, indices
 from .tidy import tidy
 from .units import natural_units
 
@@ -23,15 +27,36 @@ from .units import natural_units
 class Model:
     """`functions` holds the rows, the objectives, and each follower's objective without its terms in x alone.
 
-    Their values are the file's. Every point z is scaled: the file's variables are `units` times z.
+    Their values are the file's. Every point z is scaled: the file's variables are `origin` plus `units` times z.
+    `problem` is the file's, measured from that origin.
     """
 
     def __init__(self, problem: Problem, objno: int = 1) -> None:
-        self.problem = problem = without_huge_bounds(problem)
+        self.written = problem = without_huge_bounds(problem)
         self.partition = partition(problem, objno)
         self._prices = read_prices(problem, self.partition)
         self.warnings = [*problem.warnings, *self.partition.warnings]
         self.n, self.m = len(problem.lower), len(problem.rows)
+        self._build_functions(problem)
+        self.origin = far_origin(problem, self.functions, self._expansions)
+        if self.origin.any():
+            self._build_functions(problem := shifted(problem, self.origin))
+        coefficients = self._coefficient_matrix()
+        self.norms = coefficients.row_norms()
+        self.imposed = np.ones(self.m, dtype=bool)
+        for share in self.partition.followers:
+            self.imposed[share.mapping] = False
+        owner, m = self._owners(), self.m
+        self.constant_sizes = sizes = np.array([expansion.constant_size for expansion in self._expansions[:m]])
+        rows = coefficients.take_rows(np.arange(m))
+        self._tidy = tidy(
+            problem, rows, self.functions.constant, sizes, owner, self.imposed, {i for _, i in self._prices}
+        )
+        self._rescale_variables(owner)
+        self.bilevel = self._build(owner)
+
+    def _build_functions(self, problem: Problem) -> None:
+        self.problem = problem
         bodies = [*problem.rows, *problem.objectives]
         self._expansions = [expand(problem.graph, body.node) for body in bodies]
         self._own_part: dict[int, int] = {}
@@ -40,22 +65,11 @@ class Model:
                 self._own_part[objective] = len(bodies)
                 bodies.append(self._keep_own_terms(self.m + objective, bodies[self.m + objective], share))
         self.functions = build_functions(problem.graph, bodies, self._expansions, self.n)
-        coefficients = self._coefficient_matrix()
-        self.norms = coefficients.row_norms()
-        if len(broken := np.flatnonzero(~np.isfinite(self.norms + self.functions.constant))):
+        if len(
+            broken := np.flatnonzero(~np.isfinite(self._coefficient_matrix().row_norms() + self.functions.constant))
+        ):
             kind, item = (ROW, broken[0]) if broken[0] < self.m else (OBJECTIVE, broken[0] - self.m)
             raise Halt(Code.BAD_MODEL, f"{problem.name(kind, item)} has an infinite coefficient; check its data")
-        self.imposed = np.ones(self.m, dtype=bool)
-        for share in self.partition.followers:
-            self.imposed[share.mapping] = False
-        owner, m = self._owners(), self.m
-        sizes = np.array([expansion.constant_size for expansion in self._expansions[:m]])
-        rows = coefficients.take_rows(np.arange(m))
-        self._tidy = tidy(
-            problem, rows, self.functions.constant, sizes, owner, self.imposed, {i for _, i in self._prices}
-        )
-        self._rescale_variables(owner)
-        self.bilevel = self._build(owner)
 
     def _keep_own_terms(self, index: int, body: Body, share: Share) -> Body:
         graph, whole, own = self.problem.graph, self._expansions[index], set(share.variables)
@@ -111,7 +125,7 @@ class Model:
 
     def _build(self, owner: Indices) -> Bilevel:
         problem, n, m, kept = self.problem, self.n, self.m, self._tidy
-        self._row_scale = scale = power_of_two(self.norms[kept.kept], *ROW_NORMS)
+        self.row_scale = scale = power_of_two(self.norms[kept.kept], *ROW_NORMS)
         rows = self.functions.take(kept.kept).scaled(scale)
         players = [
             self._player(share, rows, np.flatnonzero(owner[n + kept.kept] == number))
@@ -147,7 +161,7 @@ class Model:
                 raise Halt(Code.BAD_MODEL, f"{reason}; give the row's variables level 2, or move the tag")
         places = np.searchsorted(self._tidy.kept, rows)
         scales = np.array([players[number - 1].scale for number in owner[self.n + rows]])
-        return Prices(columns, places, self._row_scale[places] / (scales * self.units[columns]))
+        return Prices(columns, places, self.row_scale[places] / (scales * self.units[columns]))
 
     def _owners(self) -> Indices:
         """0 for the leader and 1, 2, ... for the followers, for each variable and then each row."""
@@ -207,12 +221,13 @@ class Model:
             for sign, limit in ((1.0, problem.row_upper[row]), (-1.0, problem.row_lower[row]))
             if self.functions.curved[row] and np.isfinite(limit)
         ]
-        objective = mapping = None
+        objective = mapping = terms = None
         if share.objectives:
             index = self._own_part[share.objectives[0]]
             scale = self._objective_scale(index, y, FOLLOWER_NORMS, problem.maximise[share.objectives[0]])
             objective = self.functions.take(indices([index])).scaled(scale)
             required.append((index, float(np.sign(scale))))
+            terms = None if objective.smooth else self._variables_of_terms(index)
         else:
             tagged = indices(share.mapping)
             low, high = np.array(problem.row_lower)[tagged], np.array(problem.row_upper)[tagged]
@@ -221,9 +236,29 @@ class Model:
             mapping = self.functions.take(tagged).scaled(signs, np.where(np.isfinite(low), low, high))
         convexity = Convexity(problem.graph, self.functions, self._expansions, required, y, self.units)
         own, integers = rows.take(row_indices), np.intersect1d(y, indices(problem.integers))
-        return Player(share.label, y, row_indices, own, objective, mapping, scale, convexity, integers)
+        return Player(share.label, y, row_indices, own, objective, mapping, scale, convexity, integers, terms)
+
+    def _variables_of_terms(self, index: int) -> Sparse:
+        roots = [node for node, _ in self._expansions[index].terms]
+        return Functions.general(self.functions.z, lower_nodes(self.problem.graph, roots, self.functions.z)).pattern
+
+    @cached_property
+    def is_row_of_integers(self) -> Mask:
+        """Which of the file's rows have an integer, and no continuous variable that can move."""
+        pattern, whole = self.functions.pattern, np.isin(np.arange(self.n), self.bilevel.integers)
+        movable = ~whole & (np.array(self.problem.lower) < np.array(self.problem.upper))
+        mask = np.zeros(len(self.functions), dtype=bool)
+        mask[pattern.row[whole[pattern.column]]] = True
+        mask[pattern.row[movable[pattern.column]]] = False
+        return mask[: self.m]
 
     # The way back
+
+    def in_file(self, z: Vector) -> Vector:
+        return z[: self.n] * self.units + self.origin
+
+    def from_file(self, values: Vector) -> Vector:
+        return (values[: self.n] - self.origin) / self.units
 
     def objectives(self, z: Vector) -> tuple[float | None, list[float | None]]:
         """F and each follower's f, in the file's sense and scale."""
@@ -236,7 +271,7 @@ class Model:
         scale = np.full(self.n + self.m, self.scale)
         for share, player in zip(self.partition.followers, self.bilevel.players):
             scale[share.variables] = scale[self.n + indices(share.rows)] = player.scale
-        unscaled = Multipliers(multipliers.rows * self._row_scale, multipliers.bounds / self.units)
+        unscaled = Multipliers(multipliers.rows * self.row_scale, multipliers.bounds / self.units)
         return self._tidy.file_multipliers(unscaled) / scale
 
     def file_row(self, row: int) -> int:
@@ -245,6 +280,16 @@ class Model:
 
     def row_name(self, row: int) -> str:
         return self.problem.name(ROW, self.file_row(row))
+
+    def side_name(self, row: int, upper: bool) -> str:
+        """The file's row that sets this limit, which may be another that is parallel to it."""
+        return self.problem.name(ROW, int(self._tidy.source[int(upper), self.n + self.file_row(row)]))
+
+    def coupling_rows(self) -> list[int]:
+        """The file's rows of the leader that involve y, as they were before parallel ones were merged."""
+        followers = {row for share in self.partition.followers for row in (*share.rows, *share.mapping)}
+        on_y = np.unique(self.functions.pattern.take_columns(self.bilevel.y).row).tolist()
+        return [row for row in on_y if row < self.m and row not in followers]
 
     def variable_names(self, columns: Indices) -> str:
         return listing(self.problem, VAR, columns.tolist())

@@ -33,6 +33,11 @@ class Pairs:
     def take(self, which: Indices | Mask) -> Pairs:
         return Pairs(self.column[which], self.sign[which], self.bound[which])
 
+    def as_sides(self) -> list[tuple[tuple[int, float, float], tuple[int, float, float]]]:
+        """The column, sign and bound of each side of each pair."""
+        parts = zip(self.column.tolist(), self.sign.tolist(), self.bound.tolist())
+        return [((j[0], sign[0], at[0]), (j[1], sign[1], at[1])) for j, sign, at in parts]
+
     def sides(self, w: Vector) -> Vector:
         return self.sign * (w[self.column] - self.bound)
 

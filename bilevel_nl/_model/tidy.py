@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import Code, Halt
+from .._errors import Clash
 from .._nl.problem import ROW, VAR, Problem
 from .bilevel import FEASIBILITY, Multipliers
+from .lattice import NEAR_WHOLE, common_step
 from .sparse import ROUNDING, Indices, Mask, Sparse, Vector, indices
 
 _TOUCHING = 1e-9  # limits that cross by less than this, or by the rounding of their terms, meet
@@ -77,7 +78,7 @@ def tidy(
             margin = max(FEASIBILITY * max(1, abs(constant[row])), rounding[side])
             if not lower[side] - margin <= constant[row] <= upper[side] + margin:
                 name = problem.name(ROW, row)
-                raise Halt(Code.INFEASIBLE, f"row {name} has no variables left and does not hold; check its data")
+                raise Clash(f"row {name} has no variables left and does not hold; check its data")
         elif len(columns) == 1 and columns[0] < n and columns[0] not in paired and owner[columns[0]] == owner[side]:
             _merge(problem, result, row, int(columns[0]), values[0], constant[row])
         elif np.isfinite(lower[side]) or np.isfinite(upper[side]):
@@ -88,13 +89,29 @@ def tidy(
             else:
                 kept.append(row)
     result.kept = indices(kept)
+    _snap_rows_of_integers(problem, result, by_row, constant)
     integers = indices([column for column in problem.integers if column not in paired])
-    for limit, sign in ((lower, 1), (upper, -1)):
-        margin = _TOUCHING + rounding[integers] + ROUNDING * np.abs(np.nan_to_num(limit[integers], posinf=0, neginf=0))
+    for limit, ratio, sign in ((lower, result.ratio[0], 1), (upper, result.ratio[1], -1)):
+        touching = NEAR_WHOLE / np.maximum(1, np.abs(ratio[integers]))  # 5e7 y <= 5e7 - 0.01 rules out y = 1
+        margin = touching + rounding[integers] + ROUNDING * np.abs(np.nan_to_num(limit[integers], posinf=0, neginf=0))
         limit[integers] = sign * np.ceil(sign * limit[integers] - np.minimum(margin, 0.25))
     for column in integers[lower[integers] > upper[integers]]:
-        raise Halt(Code.INFEASIBLE, f"the bounds of {problem.name(VAR, column)} hold no integer; widen them")
+        raise Clash(f"the bounds of {problem.name(VAR, column)} hold no integer; widen them")
     return result
+
+
+def _snap_rows_of_integers(problem: Problem, result: Tidy, by_row: Sparse, constant: Vector) -> None:
+    """A limit that only noise keeps from a value that its row can take becomes that value. All else is exact."""
+    n, starts = len(problem.lower), by_row.column_starts()
+    mixed = by_row.column[~np.isin(by_row.row, indices(problem.integers))]
+    for row in np.setdiff1d(result.kept, np.r_[mixed, indices(list(problem.complements))]).tolist():
+        if not (step := common_step(by_row.value[starts[row] : starts[row + 1]])):
+            continue
+        for limits in (result.lower, result.upper):
+            nearest = np.round((limits[n + row] - constant[row]) / step) * step + constant[row]
+            noise = NEAR_WHOLE * min(1, step) + result.rounding[n + row]
+            if ROUNDING / 4 * abs(nearest) < abs(nearest - limits[n + row]) <= noise:
+                limits[n + row] = nearest
 
 
 def _merge(problem: Problem, result: Tidy, row: int, side: int, ratio: float, offset: float) -> None:
@@ -111,7 +128,7 @@ def _merge(problem: Problem, result: Tidy, row: int, side: int, ratio: float, of
 
 def _reconcile(problem: Problem, result: Tidy, side: int) -> None:
     low, high, n = result.lower[side], result.upper[side], len(problem.lower)
-    if np.isfinite(low) and low - high <= _TOUCHING * max(1, abs(low)) + result.rounding[side]:
+    if np.isfinite(low) and low - high <= _TOUCHING + ROUNDING * abs(low) + result.rounding[side]:
         # A variable's own bound is exact, and a row's has been through a division.
         result.lower[side] = result.upper[side] = low if result.source[0, side] < 0 else high
         return
@@ -121,4 +138,4 @@ def _reconcile(problem: Problem, result: Tidy, side: int) -> None:
     )
     subject = f"the bounds of {first} cross" if first == second else f"{first} and {second} contradict each other"
     limits = f" ({low:g} > {high:g})" if side < n or first == second else ""
-    raise Halt(Code.INFEASIBLE, f"{subject}{limits}; correct one of the two")
+    raise Clash(f"{subject}{limits}; correct one of the two")

@@ -11,8 +11,10 @@ import numpy as np
 from .._checks.ties import TRUE_TIE, worst_reply
 from .._errors import Code, Halt
 from .._forms.adversaries import with_adversaries, with_spite
+from .._model.convexity import is_semidefinite
 from .._model.model import Model
 from .._model.sparse import Vector
+from .._run.gate import Approach, Bound
 from .._run.run import Run
 from .approach import tip_of_branch, untied
 
@@ -26,7 +28,7 @@ _LIMITS = (Code.TIME_LIMIT, Code.INTERRUPTED, Code.ITERATION_LIMIT)
 def solve(run: Run) -> None:
     _check_fit(run)
     bilevel = run.bilevel
-    constant_costs = not any(len(player.field.pattern.row) for player in bilevel.players)
+    constant_costs = all(player.has_constant_costs for player in bilevel.players)
     objective = bilevel.objective
     linear_in_y = objective.degree_in(bilevel.y) == 1 and not objective.gradient_functions(bilevel.y).pattern.row.size
     if constant_costs and linear_in_y and not bilevel.rows.curved.any():
@@ -60,20 +62,22 @@ def _check_fit(run: Run) -> None:
 class _Plan:
     def __init__(self, run: Run) -> None:
         self.run, self._unknown = run, False
+        self._bounds: list[Bound] = []
 
     def against_adversaries(self) -> None:
         run, model = self.run, self.run.model
         run.progress.log.say("Ties: an adversary for the objective and for each of the leader's rows on y.")
-        coupling = [model.file_row(row) for row in np.flatnonzero(run.bilevel.is_coupling_row).tolist()]
+        coupling = model.coupling_rows()
         if not run.bilevel.has_objective and not coupling:
             self.from_the_optimistic_answer()
             return
         inner, halt = self._solve(Model(with_adversaries(model.problem, model.partition, coupling)))
         self._offer_best_of(inner)
-        self._take_bound(inner)
-        if halt is not None and halt.code == Code.INFEASIBLE:
-            raise Halt(halt.code, "no x keeps the leader's rows, and F finite, at every best reply of the follower")
-        if halt is not None and (halt.code not in (Code.UNBOUNDED, Code.DIVERGING) or run.best is not None):
+        self._take_bounds(inner, "no x keeps the leader's rows, and F finite, at every best reply of the follower")
+        self._take_ray(inner, exact=True)
+        if halt is not None and halt.code == Code.DIVERGING and run.best is None:
+            return
+        if halt is not None and not run.gate.settled:
             raise halt
 
     def from_the_optimistic_answer(self) -> None:
@@ -81,17 +85,24 @@ class _Plan:
         run = self.run
         run.progress.log.say("Ties: first the optimistic problem, whose value bounds any guarantee.")
         inner, halt = self._solve(run.model, share=_SHARE)
-        if halt is not None and halt.code not in (*_LIMITS, Code.UNBOUNDED, Code.DIVERGING):
+        if halt is not None and halt.code not in (*_LIMITS, Code.DIVERGING):
             raise halt
         self._offer_best_of(inner)
-        self._take_bound(inner)
+        self._take_bounds(inner)
+        self._take_ray(inner, exact=self._has_one_reply())
+        if run.gate.settled:
+            return
         if halt is not None and halt.code in _LIMITS[1:]:
             raise halt
-        if inner.best is not None and run.incumbent.improves(inner.best.value) and not self._unknown:
+        if (
+            inner.best is not None
+            and (inner.gate.ray or run.incumbent.improves(inner.best.value))
+            and not self._unknown
+        ):
             run.progress.log.say("Next: a step away from the tie.")
             if inner.best.w is not None and (inside := untied(run.levels, inner.best.w)) is not None:
                 self._approach(inside, inner.best.z)
-            if not run.incumbent.proved and run.bilevel.has_objective:
+            if not run.gate.settled and run.bilevel.has_objective:
                 self._with_a_spiteful_follower()
         elif halt is not None and halt.code == Code.TIME_LIMIT:
             raise run.clock.halt()
@@ -108,6 +119,9 @@ class _Plan:
         weights = [_SPITE * abs(model.scale / player.scale) for player in run.bilevel.players]
         inner, halt = self._solve(Model(with_spite(model.problem, model.partition, weights), run.options.objno), 0.9)
         found = self._offer_best_of(inner)
+        self._take_ray(inner, exact=False)
+        if run.gate.settled:
+            return
         if halt is not None and halt.code in _LIMITS[1:]:
             raise halt
         if found is not None and (tip := tip_of_branch(run.levels, found)) is not None:
@@ -115,14 +129,14 @@ class _Plan:
 
     def _solve(self, model: Model, share: float = 1.0) -> tuple[Run, Halt | None]:
         run, clock, limit = self.run, self.run.clock, self.run.clock.limit
-        inner = Run.begin(model, replace(run.options, ties="optimistic"), clock)
+        inner = Run.begin(model, replace(run.options, ties="optimistic", gap=run.incumbent.proof_gap / 2), clock)
         inner = replace(inner, progress=run.progress.of(model))
         if np.isfinite(limit):
             clock.limit = clock.elapsed() + share * clock.remaining()
         try:
             name = "_auto.plan" if run.options.method == "auto" else "_methods.bb"
             importlib.import_module(f"..{name}", __package__).solve(inner)
-            inner.referee.certify_best(test=model is run.model)
+            inner.referee.certify_best(test=model is run.model and inner.gate.ray is None)
         except Halt as halt:
             return inner, halt
         finally:
@@ -134,7 +148,7 @@ class _Plan:
         run = self.run
         if inner.best is None:
             return None
-        z, found = (inner.best.z * inner.model.units)[: run.model.n] / run.model.units, None
+        z, found = self._outer(inner, inner.best.z), None
         with run.clock.grace(run.clock.expired()), contextlib.suppress(Halt):
             found = self._offer(z, inner.best.method, inner if inner.model is run.model else None)
         return found
@@ -157,18 +171,31 @@ class _Plan:
             passed = run.referee.offer(worst.z, method, strictly=True).passed
         return worst.z if passed else None
 
-    def _take_bound(self, inner: Run) -> None:
-        if inner.incumbent.bound is not None:
-            self.run.incumbent.raise_bound(inner.incumbent.bound / inner.model.scale * self.run.model.scale)
-            self._close_gap(self.run.incumbent.proof_gap)
+    def _outer(self, inner: Run, z: Vector) -> Vector:
+        """The inner problem's file is the run's own problem, as that is measured from its origin."""
+        if inner.model is self.run.model:
+            return z[: self.run.model.n]
+        return inner.model.in_file(z)[: self.run.model.n] / self.run.model.units
 
-    def _size(self, value: float) -> float:
-        return max(abs(self.run.model.scale), abs(value))
+    def _take_bounds(self, inner: Run, reason: str = "") -> None:
+        """The inner problem is the pessimistic one, or a relaxation of it."""
+        for bound in inner.gate.evidence:
+            value = bound.value * abs(self.run.model.scale / inner.model.scale)
+            self._bounds.append(replace(bound, value=value, reason=reason or bound.reason))
+            self.run.gate.add(self._bounds[-1])
 
-    def _close_gap(self, gap: float) -> None:
-        best, bound = self.run.best, self.run.incumbent.bound
-        if best is not None and bound is not None:
-            self.run.incumbent.raise_bound(bound, proved=best.value - bound <= gap * self._size(best.value))
+    def _take_ray(self, inner: Run, exact: bool) -> None:
+        if inner.gate.ray is not None and inner.best is not None:
+            (point, direction), n = inner.gate.ray, self.run.model.n
+            direction = direction[:n] * inner.model.units[:n] / self.run.model.units
+            self.run.gate.add_ray(self._outer(inner, point), direction, inner.best.method, exact)
+
+    def _has_one_reply(self) -> bool:
+        """At every x, so that the optimistic problem is the pessimistic one."""
+        return all(
+            not player.field.curved.any() and is_semidefinite(player.field.linear.take_columns(player.variables), True)
+            for player in self.run.bilevel.players
+        )
 
     def _approach(self, inside: Vector, tip: Vector) -> None:
         """From an x with no bad tie towards one with, until F is within tol of its value there."""
@@ -176,16 +203,17 @@ class _Plan:
         objective, tol, before = run.bilevel.objective, run.options.tol, run.best
         limit, step = objective.value(tip), inside[:n] - tip[:n]
         for _ in range(_HALVINGS):
-            if objective.value(tip[:n] + step) - limit <= _WITHIN * tol * self._size(limit):
+            if objective.value(tip[:n] + step) - limit <= _WITHIN * tol * run.incumbent.size(limit):
                 break
             step /= 2
         for factor in (1, 10, 1e2, 1e3):  # so small a step may be lost in the rounding of the follower's costs
             found = self._offer(tip[:n] + factor * step, "approach")
-            if found is not None and objective.value(found) - limit <= factor * tol * self._size(limit):
+            if found is not None and objective.value(found) - limit <= factor * tol * run.incumbent.size(limit):
                 break
         if run.best is not before and run.best is not None:
             run.progress.step("untie", run.best.z, 0.0, "just short of a tie")
-            self._close_gap(gap := max(tol, run.incumbent.proof_gap))
+            for bound in self._bounds:
+                run.gate.add(replace(bound, approach=Approach.TIE))
             run.progress.remark = f"x stops just short of a tie, where F would approach {limit / run.model.scale:.10g}"
-            if run.incumbent.proved:
-                run.progress.remark += f"; nothing is better by more than {gap:g} of F"
+            if (claim := run.gate.claim) is not None:
+                run.progress.remark += f"; nothing is better by more than {claim.gap:g} of F"

@@ -54,7 +54,7 @@ def _history(result: Result) -> Markup:
 def _landscape(run: Run, result: Result) -> Markup:
     assert run.best is not None
     x = run.bilevel.x
-    names, answer = [run.model.problem.name(VAR, j) for j in x.tolist()], (run.best.z * run.model.units)[x]
+    names, answer = [run.model.problem.name(VAR, j) for j in x.tolist()], run.model.in_file(run.best.z)[x]
     steps = [step for step in result.history if step.leader and step.objective is not None]
     path = np.array([[step.leader[name] for name in names] for step in steps]).reshape(-1, len(x))
     axes_points = [_axis(run, j, answer[k], path[:, k]) for k, j in enumerate(x.tolist())]
@@ -78,12 +78,13 @@ def _landscape(run: Run, result: Result) -> Markup:
 
 def _axis(run: Run, column: int, answer: float, visited: Vector) -> Vector:
     """The variable's whole range if that is modest, or else the part around the answer and the iterates."""
-    unit = run.model.units[column]
+    unit, origin = run.model.units[column], run.model.origin[column]
+    answer, visited = answer - origin, visited - origin
     lower, upper, reach = unit * run.bilevel.lower[column], unit * run.bilevel.upper[column], max(unit, abs(answer))
     if not 0 < upper - lower <= 100 * reach:
         near = np.r_[answer, visited[np.abs(visited - answer) <= 10 * reach]]
         lower, upper = max(lower, near.min() - reach), min(upper, near.max() + reach)
-    return np.linspace(lower, max(upper, lower + 1e-9 * unit), _GRID[len(run.bilevel.x)])
+    return origin + np.linspace(lower, max(upper, lower + 1e-9 * unit), _GRID[len(run.bilevel.x)])
 
 
 def _along_replies(run: Run, axes_points: list[Vector]) -> Vector:
@@ -93,8 +94,8 @@ def _along_replies(run: Run, axes_points: list[Vector]) -> Vector:
     run.clock.limit, run.clock.interrupted = run.clock.elapsed() + _SAMPLING_SECONDS, False
     with contextlib.suppress(Halt):
         for index in itertools.product(*map(range, values.shape)):
-            z = run.best.z.copy()
-            z[run.bilevel.x] = [points[k] for points, k in zip(axes_points, index)] / run.model.units[run.bilevel.x]
-            if run.levels.is_feasible(reply := run.levels.followers.reply(z)):
+            point = run.model.in_file(run.best.z)
+            point[run.bilevel.x] = [points[k] for points, k in zip(axes_points, index)]
+            if run.levels.is_feasible(reply := run.levels.followers.reply(run.model.from_file(point))):
                 values[index] = run.bilevel.objective.value(reply.z) / run.model.scale
     return values

@@ -1,14 +1,15 @@
-"""The best verified point of a run, and the bound on how much better any point could be."""
+"""The best verified point of a run."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._checks.certificate import Certificate
 from .._checks.verdict import Verdict
+from .._model.bilevel import Bilevel
 from .._model.sparse import Vector
+
+_LEAST_SHARE = 1e-4  # of F: at the usual gap, any less would ask for digits that F does not have
 
 
 @dataclass(frozen=True)
@@ -28,46 +29,38 @@ class Answer:
 
 
 class Incumbent:
-    """Only its own methods change it. Values and bounds are scaled, by `scale`, and are to be minimised."""
+    """Only its own methods change it. Values are scaled, and are to be minimised."""
 
-    def __init__(self, tol: float, scale: float, gap: float | None = None) -> None:
-        self._tol, self._scale, self._sense = tol, abs(scale), np.sign(scale)
-        self.proof_gap = min(tol / 100, 1e-6) if gap is None else gap  # relative to max(1, |F|)
-        self.is_loose = self.proof_gap > min(tol / 100, 1e-6)
+    def __init__(self, bilevel: Bilevel, tol: float, gap: float | None = None) -> None:
+        self.tol = tol
+        self.usual_gap = min(tol / 100, 1e-6)
+        self.proof_gap = self.usual_gap if gap is None else gap  # relative to the size of F
+        self._unit = bilevel.objective_unit
+        self._constant = float(bilevel.objective.constant[0])
         self._best: Answer | None = None
-        self._bound: float | None = None
-        self._proved = False
+        self._lowest: Answer | None = None
 
     @property
     def best(self) -> Answer | None:
         return self._best
 
     @property
-    def bound(self) -> float | None:
-        return self._bound
+    def lowest(self) -> Answer | None:
+        """The best, or a point that lost to it within a tie for want of a certificate."""
+        return self._lowest
 
-    @property
-    def proved(self) -> bool:
-        return self._proved
+    def size(self, value: float) -> float:
+        """What differences in F are relative to. It is at most max(1, |F|), and a constant in F does not add to it."""
+        varying = min(abs(value), abs(value - self._constant))
+        return max(self._unit, varying, _LEAST_SHARE * abs(value))
 
     def tie(self, value: float) -> float:
         """Objective values this near are the same optimum."""
-        return 0.1 * self._tol * (min(1.0, self._scale) + abs(value))
+        return 0.1 * self.tol * (self._unit + min(abs(value), self.size(value)))
 
     def allowed_gap(self, value: float) -> float:
         """A bound this near to the value proves it."""
-        return self.proof_gap * max(min(1.0, self._scale), abs(value))
-
-    def standing(self) -> str:
-        """The bound in the file's terms, and the gap relative to max(1, |F|)."""
-        if self._bound is None:
-            return "no bound"
-        bound = self._bound if self._best is None else min(self._bound, self._best.value)
-        words = f"bound {self._sense * bound / self._scale + 0.0:.10g}"
-        if self._best is None:
-            return words
-        gap = (self._best.value - bound) / max(self._scale, abs(self._best.value))
-        return f"{words}, gap {'over 100%' if gap > 1 else 'under 0.01%' if 0 < gap < 1e-4 else f'{gap:.2%}'}"
+        return self.proof_gap * self.size(value)
 
     def improves(self, value: float) -> bool:
         return self._best is None or value < self._best.value - self.tie(self._best.value)
@@ -80,6 +73,8 @@ class Incumbent:
     def keep(self, answer: Answer, strictly: bool = False) -> None:
         """Within a tie, a certified point beats one that is not. A proof needs the lower value, and says `strictly`."""
         best = self._best
+        if self._lowest is None or answer.value < self._lowest.value:
+            self._lowest = answer
         if best is None or self.improves(answer.value) or (strictly and answer.value < best.value):
             self._best = answer
         elif answer.value <= best.value + self.tie(best.value):
@@ -90,9 +85,3 @@ class Incumbent:
         best = self._best
         assert best is not None
         self._best = Answer(best.z, best.value, best.verdict, best.method, w, certificate)
-
-    def raise_bound(self, bound: float, proved: bool = False) -> None:
-        """`proved` says that the bound closes the gap."""
-        if np.isfinite(bound):
-            self._bound = bound if self._bound is None else max(bound, self._bound)
-        self._proved |= proved

@@ -10,8 +10,7 @@ import casadi as ca
 import numpy as np
 
 from .._clock import Clock
-from .._engines.highs import LinearProgram
-from .._engines.outcome import Status
+from .._engines.mip import solve_mip
 from .._engines.smooth import SmoothProgram
 from .._follower.reply import Followers, Reply
 from .._forms.cuts import with_cuts
@@ -118,8 +117,8 @@ class Levels:
             return z
         limits = lower - own.constant, upper - own.constant, *bilevel.holding(z, bilevel.x)
         program = Lpec(0 * z, own.linear, *limits, integers=bilevel.integers)
-        status, point, _ = LinearProgram(program, self.clock, integral=len(bilevel.integers) > 0).run()
-        return point if status is Status.SOLVED else z
+        points = solve_mip(program, self.clock).points
+        return points[-1] if points else z
 
     def completed(self, reply: Reply) -> Reply:
         """With the leader's best values of the continuous variables that no follower sees, such as its own slacks."""

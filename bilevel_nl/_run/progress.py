@@ -13,6 +13,7 @@ from .._model.model import Model
 from .._model.sparse import Vector
 from .._nl.problem import VAR
 from .._result import Callback, Iteration
+from .gate import Gate
 from .incumbent import Incumbent
 
 _NAMED_IN_HISTORY = 100
@@ -35,17 +36,22 @@ class Progress:
         model, objective, leader = self._model, None, {}
         if z is not None:
             objective = model.bilevel.objective.value(z) / model.scale + 0.0
-            leader = {name: float(z[j] * model.units[j]) for name, j in self._leader_names.items()}
+            values = model.in_file(z) if self._leader_names else z
+            leader = {name: float(values[j]) for name, j in self._leader_names.items()}
         number, seconds = len(self.history) + 1, self._clock.elapsed()
         self.history.append(step := Iteration(number, method, objective, float(infeasibility), seconds, note, leader))
         self.log.iteration(step)
         self._unverified = ""
-        if self._callback is not None and self._callback(step):
-            raise Halt(Code.INTERRUPTED, "by the callback")
+        if self._callback is not None:
+            stop = None
+            with self._clock.hosting():
+                stop = self._callback(step)
+            if stop:
+                raise Halt(Code.INTERRUPTED, "by the callback")
         self._clock.check()
 
-    def remark_on(self, search: str, nodes: int, proved: bool) -> None:
-        self.remark = f"{search} {'took' if proved else 'found no proof in'} {nodes} node{'s' * (nodes != 1)}"
+    def remark_on(self, search: str, nodes: int, settled: bool) -> None:
+        self.remark = f"{search} {'took' if settled else 'found no proof in'} {nodes} node{'s' * (nodes != 1)}"
 
     def check_iterations(self, done: int | None = None, default: float = np.inf) -> None:
         """Stop the run if no more iterations are allowed. Unless told otherwise, each recorded step is one."""
@@ -60,14 +66,14 @@ class Progress:
             f"; the MILP's {name} is {x / self._model.scale + 0.0:.8g}" for name, x in figures if np.isfinite(x)
         )
 
-    def beat(self, incumbent: Incumbent) -> None:
+    def beat(self, incumbent: Incumbent, gate: Gate) -> None:
         """A sign of life, if the log has been silent for a while. It is no iteration, since it follows the time."""
         if self.log.level < SUMMARY or self.log.silent_for() < _SILENCE or os.getpid() != self._process:
             return
         best = "no verified point yet"
         if incumbent.best is not None:
             best = f"F = {incumbent.best.value / self._model.scale + 0.0:.8g}"
-        bound = "" if incumbent.bound is None else f", {incumbent.standing()}"
+        bound = "" if gate.bound is None else f", {gate.standing()}"
         self.log.say(f"{self._clock.elapsed():.0f} s: {best}{bound}{self._unverified}")
 
     def of(self, model: Model) -> Progress:

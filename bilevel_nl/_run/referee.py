@@ -7,7 +7,6 @@ import numpy as np
 from .._checks.certificate import Certificate, certify
 from .._checks.feasibility import check_feasibility
 from .._checks.final import check, check_followers
-from .._checks.rays import confirms_ray
 from .._checks.ties import NEAR_TIE, TRUE_TIE, Worst, worst_reply
 from .._checks.verdict import Verdict
 from .._model.bilevel import FEASIBILITY
@@ -24,6 +23,7 @@ _TIE_WORK = 0.5
 class Referee:
     def __init__(self, model: Model, levels: Levels, incumbent: Incumbent, pessimistic: bool = False) -> None:
         self._model, self._levels, self._incumbent = model, levels, incumbent
+        self.bilevel = model.bilevel
         self._pessimistic = pessimistic
         self.runaway = ""  # why the problem is unbounded, if it is a price that grows
         self.worst: Worst | None = None  # among the best replies at the answer, once that is known
@@ -70,11 +70,16 @@ class Referee:
             self._last_checked = z.tobytes(), check(self._model, self._levels.followers.players, z)
         return self._last_checked[1]
 
+    def prefers_another(self, z: Vector) -> bool:
+        """Whether a follower is shown to move from z, or to have no best reply there."""
+        verdict = self._check(z)
+        return verdict.better is not None or verdict.endless
+
     def _worse_tie(self, z: Vector) -> str:
         merged, value = self._levels.followers.merged, self._model.bilevel.objective.value(z)
         worst = None if merged is None else worst_reply(merged, z, TRUE_TIE)
         if worst is not None and worst.broken is not None:
-            return f"another best reply breaks {self._model.row_name(worst.broken)}"
+            return f"another best reply breaks {self._model.side_name(*worst.broken)}"
         if worst is None or not worst.exact:
             return "the follower's worst reply is not known"
         margin = _SAME_VALUE * max(self._model.bilevel.objective_unit, abs(value))
@@ -113,12 +118,17 @@ class Referee:
         unnoticed = np.isclose(model.functions(snapped), model.functions(z), rtol=1e-9, atol=10 * _HAIR * model.norms)
         return snapped if unnoticed.all() else z
 
-    def confirms_ray(self, point: Vector, ray: Vector, method: str) -> bool:
-        """Whether F falls for ever along the ray. Its start is then the point that the run returns."""
-        confirmed = confirms_ray(self._model, self._levels.followers.players, point, ray)
-        if confirmed:
-            self.note_runaway(ray)
-        return confirmed and self.offer(point, method).passed
+    def as_posed(self, z: Vector) -> Vector | None:
+        """z if it passes the final check, or for a pessimistic leader the worst reply at its x. Nothing is kept."""
+        followers = self._levels.followers
+        if self._pessimistic:
+            assert followers.merged is not None
+            reply = followers.reply(z)
+            worst = worst_reply(followers.merged, reply.z, TRUE_TIE) if reply.found else None
+            if worst is None or not worst.exact or worst.broken is not None or worst.value == np.inf:
+                return None
+            z = worst.z
+        return z if self._check(z).passed else None
 
     def conclude(self, z: Vector, method: str) -> None:
         """Offer a method's last point, or failing that the better reply that the check found there."""

@@ -13,6 +13,7 @@ from .._model.model import Model
 from .._model.sparse import Vector
 from .._options import Options
 from .._result import Callback
+from .gate import Bound, Gate
 from .helpers import Helpers
 from .incumbent import Answer, Incumbent
 from .levels import Levels
@@ -29,6 +30,7 @@ class Run:
     progress: Progress
     incumbent: Incumbent
     referee: Referee
+    gate: Gate
     helpers: Helpers
 
     @staticmethod
@@ -39,13 +41,13 @@ class Run:
         callback: Callback | None = None,
         follower: Callable[[Vector], Vector] | None = None,
     ) -> Run:
-        levels, incumbent = (
-            Levels(model.bilevel, clock, options, follower),
-            Incumbent(options.tol, model.scale, options.gap),
-        )
+        levels = Levels(model.bilevel, clock, options, follower)
+        incumbent = Incumbent(model.bilevel, options.tol, options.gap)
         progress = Progress(model, clock, options.maxiter, Log(options.outlev or 0), callback)
         referee = Referee(model, levels, incumbent, options.ties == "pessimistic" and bool(model.bilevel.players))
-        return Run(model, options, clock, levels, progress, incumbent, referee, Helpers(clock))
+        return Run(
+            model, options, clock, levels, progress, incumbent, referee, Gate(incumbent, referee), Helpers(clock)
+        )
 
     @property
     def bilevel(self) -> Bilevel:
@@ -55,8 +57,11 @@ class Run:
     def best(self) -> Answer | None:
         return self.incumbent.best
 
-    def fork(self, incumbent: Incumbent) -> Run:
+    def fork(self, incumbent: Incumbent, bounds: list[Bound]) -> Run:
         """A silent copy that shares the solvers, for work whose outcome must not depend on its order."""
         incumbent = copy.copy(incumbent)
         referee = Referee(self.model, self.levels, incumbent)
-        return replace(self, progress=self.progress.silent(), incumbent=incumbent, referee=referee)
+        gate = Gate(incumbent, referee)
+        for bound in bounds:
+            gate.add(bound)
+        return replace(self, progress=self.progress.silent(), incumbent=incumbent, referee=referee, gate=gate)

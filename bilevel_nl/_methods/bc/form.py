@@ -1,24 +1,26 @@
 """A problem with an integer follower, in the matrices that branch-and-cut works on.
 
-The variables w are z, then a column t for the follower's objective and one for the leader's, where those need one.
+The variables w are z, then a column t for the follower's objective, the multipliers and slacks of its continuous part,
+and a column for the leader's objective. Only a quadratic objective needs them.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import scipy.sparse
 
 from ..._follower.player import PlayerSolver
-from ..._model.bilevel import Bilevel
+from ..._forms.kkt import KktForm
 from ..._model.functions import Functions
-from ..._model.mpec import Lpec
-from ..._model.sparse import Mask, Sparse, Vector, indices, largest
+from ..._model.lattice import common_step, whole_steps
+from ..._model.model import Model
+from ..._model.mpec import Lpec, Mpec, Pairs
+from ..._model.sparse import ROUNDING, Mask, Sparse, Vector, indices
 
-SPREAD = 1e6  # within one row or objective; SCIP's tolerances are then small beside each variable's own numbers
+_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled
 
 
 class Quadratic:
@@ -33,7 +35,6 @@ class Quadratic:
         hessian = hessian.where(own[hessian.row] | own[hessian.column])
         sizes = np.abs(np.r_[linear[linear != 0], hessian.value])
         self.factor = 2.0 ** -math.floor(math.log2(sizes.min())) if len(sizes) else 1.0
-        self.is_tame = largest(sizes) * self.factor <= 2 * SPREAD
         self.constant, self.linear = self.factor * function.value(origin), self.factor * linear
         self.hessian = replace(hessian, value=self.factor * hessian.value)
         self.is_linear = not len(hessian.value)
@@ -47,22 +48,24 @@ class Quadratic:
 class Form:
     """The follower's rows and bounds are G w <= b. `steps` are what each side, or its part in x, is a multiple of."""
 
-    def __init__(self, bilevel: Bilevel, follower: PlayerSolver) -> None:
+    def __init__(self, model: Model, follower: PlayerSolver) -> None:
         assert follower.player.objective is not None
+        bilevel = model.bilevel
         self.bilevel, self.n, self.y = bilevel, bilevel.n, follower.y
         self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool))
         self.f = Quadratic(follower.player.objective, np.isin(np.arange(self.n), self.y))
-        self.size = self.n + (not self.f.is_linear) + (not self.F.is_linear)
+        conditions = None if self.f.is_linear else _conditions_of_continuous_part(follower)
+        added = 0 if conditions is None else len(conditions.lower) - self.n
+        self.size = self.n + (not self.f.is_linear) + added + (not self.F.is_linear)
         self.is_y, self.is_integer = (np.isin(np.arange(self.size), some) for some in (self.y, bilevel.integers))
 
         matrix = bilevel.rows.linear.canonical()
         norms = matrix.row_norms()
         least = np.full(len(norms), np.inf)
         np.minimum.at(least, matrix.row, np.abs(matrix.value))
-        self.is_tame = self.F.is_tame and self.f.is_tame and bool(np.all(norms <= SPREAD * least))
         # Small whole numbers stay as they are, since SCIP knows what to do with them.
         scale = 2.0 ** -np.floor(np.log2(np.where(norms > 0, np.maximum(least, norms / 1024), 1)))
-        scale = np.where((least >= 1) & (norms <= SPREAD), 1.0, scale)
+        scale = np.where((least >= 1) & (norms <= _LARGEST_KEPT), 1.0, scale)
         matrix = replace(matrix.scale_rows(scale), shape=(len(norms), self.size))
         low, high = ((limit - bilevel.rows.constant) * scale for limit in (bilevel.row_lower, bilevel.row_upper))
         extra = np.full(self.size - self.n, np.inf)
@@ -70,6 +73,8 @@ class Form:
         cost[-1] += not self.F.is_linear
         bounds = np.r_[bilevel.lower, -extra], np.r_[bilevel.upper, extra]
         self.relaxation = Lpec(cost, matrix, low, high, *bounds, integers=bilevel.integers)
+        if conditions is not None:
+            self.relaxation = _with_conditions(self.relaxation, conditions, self.n)
         self.value = np.r_[self.f.linear * self.f.is_linear, np.zeros(len(extra))]  # the follower's, as a row
         if not self.f.is_linear:
             self.value[self.n] = 1
@@ -80,10 +85,15 @@ class Form:
         b = np.r_[high[own], bounds[1][self.y], -low[own], -bounds[0][self.y]]
         widths = np.tile(b[: len(b) // 2] + b[len(b) // 2 :], 2)
         self.G, self.b, self.widths = G[np.isfinite(b)], b[np.isfinite(b)], widths[np.isfinite(b)]
+        # What one of the file's units is on each side, and the size of what its limit was added up from.
+        file_units = np.r_[(scale * model.row_scale)[own], 1 / model.units[self.y]]
+        constants = np.r_[np.abs(bilevel.rows.constant * scale)[own], np.zeros(len(self.y))]
+        self.file_units = np.tile(file_units, 2)[np.isfinite(b)]
+        self.terms = np.abs(self.b) + np.tile(constants, 2)[np.isfinite(b)]
         self.A, self.B = (self.G @ scipy.sparse.diags(mask * 1.0) for mask in (~self.is_y, self.is_y))
         self.A.eliminate_zeros()
         self.B.eliminate_zeros()
-        self.steps, self.steps_in_x = _steps(self.G, self.is_integer), _steps(self.A, self.is_integer)
+        self.steps, self.steps_in_x = steps_of(self.G, self.is_integer), steps_of(self.A, self.is_integer)
 
         crossed = self.f.hessian.where(~self.is_y[self.f.hessian.row])
         self.in_rows = np.unique(self.A.indices).astype(np.intp)
@@ -96,6 +106,23 @@ class Form:
 
     def from_tree(self, value: float) -> float:
         return (value + self.F.constant) / self.F.factor
+
+    def value_row(self, reply: Vector) -> tuple[Vector, float]:
+        """f(x, y) <= f(x, reply), as a row times w that reaches a limit."""
+        y = np.where(self.is_y, reply, 0)[: self.n]
+        row = -self.value
+        if not self.f.is_linear:
+            row[: self.n] += np.where(self.is_y[: self.n], 0, self.f.hessian @ y)
+        return row, -self.f.varying(y)
+
+    def ray_row(self, ray: Vector) -> tuple[Vector, float]:
+        """The follower has a best reply only where f does not fall along this ray in y, which is one at every x."""
+        d, row = np.zeros(self.n), np.zeros(self.size)
+        d[self.y] = ray
+        row[: self.n] = np.where(self.is_y[: self.n], 0, self.f.hessian @ d)
+        row[: self.n][np.abs(row[: self.n]) <= ROUNDING * (abs(self.f.hessian) @ np.abs(d))] = 0
+        size = np.abs(row).max() or 1.0
+        return row / size, -float(self.f.linear @ d) / size
 
     def with_dominated_fixed(self) -> Lpec:
         """A variable that both the follower's cost and its rows push one way is at that bound in every best reply."""
@@ -112,7 +139,7 @@ class Form:
         return replace(self.relaxation, lower=lower, upper=upper)
 
 
-def _steps(matrix: scipy.sparse.csr_matrix, is_integer: Mask) -> Vector:
+def steps_of(matrix: scipy.sparse.csr_matrix, is_integer: Mask) -> Vector:
     """The greatest common divisor of each row's coefficients; zero if it has none, or has a continuous variable."""
     steps = np.zeros(matrix.shape[0])
     for i, (start, end) in enumerate(zip(matrix.indptr.tolist(), matrix.indptr[1:].tolist())):
@@ -121,21 +148,38 @@ def _steps(matrix: scipy.sparse.csr_matrix, is_integer: Mask) -> Vector:
     return steps
 
 
-def common_step(values: Vector) -> float:
-    """What all these are whole multiples of, or zero."""
-    sizes = np.abs(values[values != 0])
-    if not len(sizes):
-        return 0.0
-    step = least = float(sizes.min())
-    while len(left := sizes[np.abs(sizes / step - np.round(sizes / step)) > 1e-14 * sizes / step]):
-        parts = Fraction(float(left[0]) / step).limit_denominator(10**6).denominator
-        step = least / round(least / step * parts)
-        if parts == 1 or sizes.max() > 10 * SPREAD * step:
-            return 0.0
-    return step if sizes.max() <= 10 * SPREAD * step else 0.0
-
-
-def next_above(limits: Vector, steps: Vector) -> Vector:
+def next_above(limits: Vector, steps: Vector, terms: Vector) -> Vector:
     """The least multiple of each step that exceeds its limit; the limit itself where there is no step."""
     safe = np.where(steps > 0, steps, 1)
-    return np.where(steps > 0, (np.floor(limits / safe + 1e-9) + 1) * safe, limits)
+    return np.where(steps > 0, (whole_steps(limits, safe, terms) + 1) * safe, limits)
+
+
+def _conditions_of_continuous_part(follower: PlayerSolver) -> Mpec | None:
+    """Its KKT conditions, which every best reply meets. A limit on a quadratic f holds y only to the square root of
+    SCIP's tolerance, and these hold it to the tolerance itself."""
+    positions = np.flatnonzero(~np.isin(follower.y, follower.player.integers))
+    if not len(positions):
+        return None
+    player = replace(follower.part(positions)[0].player, integers=indices([]))
+    kkt = KktForm(replace(follower.bilevel, players=[player]))
+    own = np.r_[kkt.follower_rows, np.arange(len(follower.bilevel.rows), len(kkt.mpec.rows))]
+    mpec = kkt.mpec
+    return replace(mpec, rows=mpec.rows.take(own), row_lower=mpec.row_lower[own], row_upper=mpec.row_upper[own])
+
+
+def _with_conditions(program: Lpec, conditions: Mpec, n: int) -> Lpec:
+    """Their variables beyond z go after t."""
+    place = np.arange(len(conditions.lower))
+    place[n:] += 1
+    lower, upper, rows = program.lower.copy(), program.upper.copy(), conditions.rows
+    lower[place], upper[place] = conditions.lower, conditions.upper
+    added = Sparse((len(rows), len(lower)), rows.linear.row, place[rows.linear.column], rows.linear.value)
+    return replace(
+        program,
+        matrix=Sparse.stack([program.matrix, added.canonical()]),
+        row_lower=np.r_[program.row_lower, conditions.row_lower - rows.constant],
+        row_upper=np.r_[program.row_upper, conditions.row_upper - rows.constant],
+        lower=lower,
+        upper=upper,
+        pairs=Pairs(place[conditions.pairs.column], conditions.pairs.sign, conditions.pairs.bound),
+    )

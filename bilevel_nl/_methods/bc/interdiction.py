@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engines.scip import Row
+from ..._engines.cutting import Row
+from ..._model.lattice import whole_steps
 from ..._model.mpec import Lpec
 from ..._model.sparse import Indices, Mask, Sparse, Vector, largest
 from .form import Form
@@ -58,7 +59,7 @@ def interdiction_of(form: Form) -> Interdiction | None:
         return None
     most, guard = program.upper[y], np.full(len(y), -1)
     most[B.indices], guard[B.indices] = np.minimum(most[B.indices], b / B.data), A.indices
-    most = np.where(form.is_integer[y], np.floor(most + 1e-9), most)
+    most = np.where(form.is_integer[y], whole_steps(most, np.ones(len(most)), most), most)
     shared = np.diff(plain.indptr) > 1
     weights, capacities = plain[shared].toarray(), form.b[~linked][shared]
     if np.any(weights < 0) or np.any(capacities < 0) or form.bilevel.is_follower_row[_lone_rows(form)].any():

@@ -12,9 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._model.lattice import common_step, whole_steps
 from ..._model.sparse import Indices, Vector
+from ..._run.gate import Bound, Source
 from ..._run.run import Run
-from .form import Form, common_step
+from .form import Form
 from .interdiction import Interdiction
 
 _Whole = NDArray[np.int32]
@@ -59,9 +61,9 @@ def knapsack_of(form: Form, game: Interdiction) -> Knapsack | None:
     if not all(steps) or np.any(prices < 0) or low > 0 or not 0 <= high < np.inf:
         return None
     price, weight, profit = (np.round(v / step) for v, step in zip((prices, game.weights[0], game.profit), steps))
-    budget, capacity = (
-        int(min(limit / step + 1e-9, sizes.sum()))
-        for limit, step, sizes in zip((high, game.capacities[0]), steps, (price, weight))
+    limits = np.array([high, game.capacities[0]])
+    budget, capacity = map(
+        int, np.minimum(whole_steps(limits, np.array(steps[:2]), limits), [price.sum(), weight.sum()])
     )
     if capacity > _MOST_CAPACITY or profit.sum() >= 2**31 or len(x) * capacity > 5e7:
         return None
@@ -98,9 +100,9 @@ class Search:
                 return
 
     def _raise_bound(self, profit: int) -> None:
-        run, bound = self._run, self._form.from_tree(self._game.worth * profit)
-        reached = run.best is not None and run.best.value - bound <= run.incumbent.proof_gap * max(abs(bound), 1e-6)
-        run.incumbent.raise_bound(bound, proved=profit == self._least and reached)
+        """The dynamic program has also given the best point its reply, so no library's word is needed for that."""
+        source = Source("knapsack interdiction", solves_follower=True)
+        self._run.gate.add(Bound(self._form.from_tree(self._game.worth * profit), source))
 
     def _build_table(self, entries: float) -> None:
         game, clock = self._game, self._run.clock

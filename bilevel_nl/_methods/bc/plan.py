@@ -1,24 +1,28 @@
-"""Which search an integer follower gets, and what may be claimed at its end."""
+"""Which search an integer follower gets."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from ..._engines.scip import ScipError, calling_scip
 from ..._errors import Code, Halt
 from ..._model.convexity import is_semidefinite
+from ..._model.mpec import Lpec
 from ..._model.spread import doubt
 from ..._run.run import Run
 from . import knapsack
 from .form import Form
-from .interdiction import interdiction_of, without_replies
+from .interdiction import Interdiction, interdiction_of, without_replies
+from .ranges import Trust, limit_the_followers_value
 from .tree import Tree
 
 _WORK = 300.0  # of auto, when there is no time limit
 _LOCAL_WORK = 3.0
-_BOXES = (1e3, 1e6)  # for a problem whose relaxation stays unbounded
+_DISTANCES = (1e3, 1e6)  # of the boxes for a problem whose relaxation stays unbounded
 _BOX_WORK = 2.0
 
 
@@ -48,52 +52,59 @@ def branch_and_cut(run: Run) -> None:
     _check_fit(run)
     run.progress.check_iterations(0)
     assert run.levels.followers.merged is not None
-    form, options = Form(run.bilevel, run.levels.followers.merged), run.options
+    form, options = Form(run.model, run.levels.followers.merged), run.options
     endless = options.method == "bc" or options.search == "global" or math.isfinite(run.clock.limit)
     work = _LOCAL_WORK if options.search == "local" else math.inf if endless else _WORK
     game = interdiction_of(form)
     if game is not None and (items := knapsack.knapsack_of(form, game)) is not None:
         search = knapsack.Search(run, form, items)
         search.solve(work)
-        run.progress.remark_on("knapsack interdiction", search.nodes, run.incumbent.proved)
+        run.progress.remark_on("knapsack interdiction", search.nodes, run.gate.settled)
         return
     if game is not None and game.stake is not None:
         without_replies(form, game)
-        program = form.relaxation
     else:
-        program = form.with_dominated_fixed()
-    tree = Tree(run, form, program, game, proves=form.is_tame)
-    finished = tree.search(work)
-    if tree.runs_away:
-        for box in _BOXES:
-            before, reach = run.best, box * np.maximum(1, np.abs(np.clip(0, program.lower, program.upper)))
-            reach[form.n :] = np.inf
-            lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reach, program.lower)
-            upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reach, program.upper)
-            Tree(run, form, replace(program, lower=lower, upper=upper), game, proves=False).search(_BOX_WORK)
-        if (
-            before is not None
-            and run.best is not None
-            and run.best.value < before.value - 10 * max(1, abs(before.value))
-        ):
-            value = run.best.value / run.model.scale
-            raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
-        run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
+        limit_the_followers_value(form, run.levels.followers.merged)
+    program = form.relaxation if game is not None and game.stake is not None else form.with_dominated_fixed()
+    try:
+        _search(run, form, program, game, work)
+    except ScipError as error:
+        run.progress.remark = f"branch-and-cut stopped, since SCIP failed ({error})"
+
+
+def _search(run: Run, form: Form, program: Lpec, game: Interdiction | None, work: float) -> None:
+    trust = Trust(run, form, program)
+    with calling_scip():
+        tree = Tree(run, form, program, game, trust.doubt)
+        finished = tree.search(work)
+    if run.gate.settled or not tree.runs_away:
+        _remark(run, tree, finished)
         return
-    _conclude(run, form, tree, finished)
+    values = [_best_in_a_box(run, form, program, game, distance) for distance in _DISTANCES]
+    if values[1] < values[0] - 10 * max(1, abs(values[0])):
+        value = values[1] / run.model.scale
+        raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
+    run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
 
 
-def _conclude(run: Run, form: Form, tree: Tree, finished: bool) -> None:
-    best, incumbent = run.best, run.incumbent
-    if finished and form.is_tame and best is None and tree.closed == np.inf:
-        raise Halt(Code.INFEASIBLE, "no point satisfies the rows with the follower optimal")
-    gap = np.inf if best is None else (best.value - tree.bound) / max(abs(run.model.scale), abs(best.value))
-    if finished and form.is_tame and best is not None and best.verdict.proved:
-        incumbent.raise_bound(tree.bound, gap <= max(10 * run.options.tol * tree.approaches, incumbent.proof_gap))
-    run.progress.remark_on("branch-and-cut", tree.nodes, incumbent.proved)
-    if finished and not incumbent.proved:
-        run.progress.remark = doubt(run.model, "infeasibility" if best is None else "optimality")
-    if tree.approaches and finished:
+def _best_in_a_box(run: Run, form: Form, program: Lpec, game: Interdiction | None, distance: float) -> float:
+    """The box is that many times the model's own numbers, so that a gain from a wider one is not owed to them."""
+    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
+    for size in np.unique([1.0, max(1.0, limits[np.isfinite(limits)].max(initial=0))]):
+        reach = np.where(np.arange(form.size) < form.n, distance * size, np.inf)
+        lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reach, program.lower)
+        upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reach, program.upper)
+        with contextlib.suppress(ScipError), calling_scip():
+            Tree(run, form, replace(program, lower=lower, upper=upper), game, None).search(_BOX_WORK)
+    return np.inf if run.best is None else run.best.value
+
+
+def _remark(run: Run, tree: Tree, finished: bool) -> None:
+    run.progress.remark_on("branch-and-cut", tree.nodes, run.gate.settled)
+    if finished and not (run.gate.settled or run.gate.withheld or tree.approaches):
+        run.progress.remark = doubt(run.model, "infeasibility" if run.best is None else "optimality")
+    if tree.approaches and finished and run.best is not None:
+        gap = (run.best.value - tree.bound) / max(abs(run.model.scale), abs(run.best.value))
         run.progress.remark += (
             f"; the optimum is not attained: F = {tree.bound / run.model.scale:.10g} is only approached, since the "
             f"follower gains another reply there, and this point is within {gap:.1e} of it"

@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._model.sparse import ROUNDING, Indices, Mask, Vector, largest
-from .form import Form, next_above
+from ..._model.sparse import ROUNDING, Indices, Mask, Vector
+from .form import Form, next_above, steps_of
+from .points import THINNEST
 
 Bounds = tuple[Vector, Vector]
-STRICT = 1e-7  # relative: a reply that misses a row by less than this still counts as open to the follower
+_MARGIN = 2.5e-6  # in the file's row, by which an answer bars a reply: more than other solvers' tolerance
+_LEAST_MARGIN = 1e-9  # in x: more than the final check's
+_BOUND_ERROR = 1e-9  # of a bound that SCIP has derived for a continuous variable
 _DEPTH = 1e-3  # a point must lie this far inside a move's set
 _MOST_ENTRIES = 100_000  # of the moves that are kept
 _MOST_TRIED = 4e6
@@ -28,12 +31,21 @@ class Exits(NamedTuple):
 
     facets: Vector
     limits: Vector
-    margins: Vector  # by how much more each must be passed, where a continuous x has no next value
+    margins: Vector  # positive where the row is strict, since x has no next value; see `Limit`
+
+
+def _most(facets: Vector, bounds: Bounds) -> Vector:
+    return np.maximum(facets, 0) @ bounds[1] + np.minimum(facets, 0) @ bounds[0]
 
 
 def _reachable(facets: Vector, limits: Vector, bounds: Bounds) -> Mask:
-    most = np.maximum(facets, 0) @ bounds[1] + np.minimum(facets, 0) @ bounds[0]
-    return most >= limits - 1e-9 * np.maximum(1, np.abs(limits))
+    return _most(facets, bounds) >= limits - _BOUND_ERROR * np.maximum(1, np.abs(limits))
+
+
+def _passes(most: Vector, limits: Vector, strict: Mask) -> Mask:
+    """Whether a row whose value is at most that can reach its limit, or if `strict` exceed it."""
+    noise = THINNEST * np.abs(limits)
+    return np.where(strict, most > limits + noise, most >= limits - noise)
 
 
 class Replies:
@@ -42,22 +54,16 @@ class Replies:
     def __init__(self, form: Form) -> None:
         self._form, self._rows = form, np.flatnonzero(np.diff(form.A.indptr))
         self._A, self._B = form.A[self._rows], form.B[self._rows]
+        self._sizes = abs(self._B)
         self._parts = [(part.maximum(0), part.minimum(0)) for part in (self._A, self._B)]
         self._dense = self._A.toarray() if self._A.shape[0] * form.size <= 2e6 else None
         self._known: list[Vector] = []
         self._limits, self._values = np.zeros((0, len(self._rows))), np.zeros(0)
 
-    def value_row(self, reply: Vector) -> tuple[Vector, float]:
-        """f(x, y) <= f(x, reply), as a row times w that reaches a limit."""
-        form = self._form
-        y = np.where(form.is_y, reply, 0)[: form.n]
-        row = -form.value
-        if not form.f.is_linear:
-            row[: form.n] += np.where(form.is_y[: form.n], 0, form.f.hessian @ y)
-        return row, -form.f.varying(y)
-
     def _escapes(self, reply: Vector) -> Vector:
-        return next_above(self._form.b[self._rows] - self._B @ reply, self._form.steps_in_x[self._rows])
+        form, rows = self._form, self._rows
+        terms = form.terms[rows] + self._sizes @ np.abs(reply)
+        return next_above(form.b[rows] - self._B @ reply, form.steps_in_x[rows], terms)
 
     def exits(self, reply: Vector, bounds: Bounds) -> Exits:
         """The last is the row on the value."""
@@ -65,39 +71,49 @@ class Replies:
         if form.has_continuous_limits and form.f.is_linear and not form.is_integer[form.y].all():
             return self._moving_with_x(reply, bounds)
         limits, ((up, down), (own_up, own_down)) = self._escapes(reply), self._parts
-        margins = STRICT * np.maximum(1, np.abs(limits)) * (form.steps_in_x[self._rows] == 0)
-        most = np.minimum(
-            up @ bounds[1] + down @ bounds[0], form.b[self._rows] - own_up @ bounds[0] - own_down @ bounds[1]
-        )
-        kept = np.flatnonzero(most >= limits + margins - 1e-9 * np.maximum(1, np.abs(limits)))
-        row, limit = self.value_row(reply)
+        by_x = up @ bounds[1] + down @ bounds[0]
+        by_row = form.b[self._rows] - own_up @ bounds[0] - own_down @ bounds[1]
+        strict = form.steps_in_x[self._rows] == 0
+        kept = np.flatnonzero(_passes(np.minimum(by_x, by_row + _BOUND_ERROR * ~strict), limits, strict))
         facets = self._A[kept].toarray() if self._dense is None else self._dense[kept]
-        return Exits(np.vstack([facets, row]), np.r_[limits[kept], limit], np.r_[margins[kept], 0])
+        return self._with_value(facets, limits[kept], strict[kept], self._rows[kept], *form.value_row(reply))
+
+    def _with_value(
+        self, facets: Vector, limits: Vector, strict: Mask, sides: Indices, row: Vector, limit: float
+    ) -> Exits:
+        """A strict way is measured in x itself, so that its margin does not depend on the row's units or big-M."""
+        form = self._form
+        margins = np.zeros(len(limits))
+        if strict.any():
+            sizes = np.abs(facets[:, ~form.is_integer]).max(axis=1, initial=0)
+            sizes = np.where(strict, np.where(sizes > 0, sizes, np.abs(facets).max(axis=1)), 1)
+            facets, limits = facets / sizes[:, None], limits / sizes
+            margins[strict] = np.clip(_MARGIN * form.file_units[sides] / sizes, _LEAST_MARGIN, _MARGIN)[strict]
+        return Exits(np.vstack([facets, row]), np.r_[limits, limit], np.r_[margins, 0])
 
     def _moving_with_x(self, reply: Vector, bounds: Bounds) -> Exits:
         """The reply's continuous part follows x along its active rows, so that the set has an interior."""
         form = self._form
         free, G = np.flatnonzero(form.is_y & ~form.is_integer), form.G.toarray()
-        A, slack = np.where(form.is_y, 0, G), np.maximum(form.b - G @ reply, 0)
-        active = np.flatnonzero(slack <= 1e-9 * np.maximum(1, np.abs(form.b)))
+        A, slack = np.where(form.is_y, 0, G), form.b - G @ reply
+        terms = form.terms + np.abs(G) @ np.abs(reply)
+        slack[slack <= ROUNDING * terms] = 0
+        active = np.flatnonzero(slack <= THINNEST * np.maximum(1, terms))
         pressing = _pressing_first(G[np.ix_(active, free)], form.value[free])
         basis: list[int] = []
         for i in active[pressing].tolist():
             if np.linalg.matrix_rank(G[[*basis, i]][:, free]) > len(basis):
                 basis.append(i)
         slopes = -np.linalg.pinv(G[basis][:, free]) @ A[basis] if basis else np.zeros((len(free), form.size))
+        noise = 1e3 * ROUNDING * np.abs(slopes).max(axis=0, initial=0)
         facets = A + G[:, free] @ slopes
-        facets[
-            np.abs(facets)
-            <= 1e3 * ROUNDING * (np.abs(A) + np.abs(G[:, free]).sum(axis=1, keepdims=True) * largest(slopes))
-        ] = 0
-        sizes = np.abs(facets).max(axis=1)
-        facets, slack = facets[sizes > 0] / sizes[sizes > 0, None], slack[sizes > 0] / sizes[sizes > 0]
-        limits = facets @ reply + slack
-        margins = STRICT * np.maximum(1, np.abs(limits))
-        kept = _reachable(facets, limits + margins, bounds)
+        facets[np.abs(facets) <= 1e3 * ROUNDING * np.abs(A) + np.abs(G[:, free]).sum(axis=1, keepdims=True) * noise] = 0
+        steps = steps_of(scipy.sparse.csr_matrix(facets), form.is_integer)
+        limits = next_above(facets @ reply + slack, steps, 1e3 * (terms + np.abs(facets) @ np.abs(reply)))
+        kept = np.flatnonzero(facets.any(axis=1) & _passes(_most(facets, bounds), limits, steps == 0))
         row = form.value[free] @ slopes - form.value
-        return Exits(np.vstack([facets[kept], row]), np.r_[limits[kept], row @ reply], np.r_[margins[kept], 0])
+        row[~form.is_y & (np.abs(row) <= np.abs(form.value[free]).sum() * noise)] = 0
+        return self._with_value(facets[kept], limits[kept], steps[kept] == 0, kept, row, row @ reply)
 
     def remember(self, reply: Vector) -> None:
         if self._form.f.is_linear and not self._form.has_continuous_limits:
@@ -162,9 +178,11 @@ class Moves:
         usable = np.flatnonzero((counts > 0) & ~np.isin(np.arange(len(counts)), owner[too_wide]))
         usable = usable[np.argsort(counts[usable], kind="stable")]
         kept = effects[:, usable[np.cumsum(counts[usable]) <= room - len(self._row)]]
+        terms = form.terms[kept.indices] + kept.data
+        limits = next_above(form.b[kept.indices] - kept.data, form.steps[kept.indices], terms)
         self._starts = np.r_[self._starts, len(self._row) + kept.indptr[1:]]
         self._row = np.r_[self._row, kept.indices]
-        self._limit = np.r_[self._limit, next_above(form.b[kept.indices] - kept.data, form.steps[kept.indices])]
+        self._limit = np.r_[self._limit, limits]
 
     def learn(self, move: Vector) -> None:
         if self._form.f.is_linear and self._learnt < _MOST_LEARNT and np.count_nonzero(move) > 1:

@@ -12,16 +12,18 @@ import numpy as np
 import pyscipopt
 from pyscipopt import SCIP_EVENTTYPE, SCIP_LPSOLSTAT, SCIP_RESULT
 
-from ..._engines.outcome import Status
-from ..._engines.scip import ENDLESS, Row, Solver
-from ..._errors import Code, Halt
+from ..._checks.feasibility import check_feasibility
+from ..._engines.cutting import CuttingTree, Row
+from ..._engines.outcome import Outcome, Status
+from ..._engines.scip import ENDLESS, Ending, Stop
 from ..._follower.integer import integer_reply
 from ..._model.mpec import Lpec
 from ..._model.sparse import Vector, largest
+from ..._run.gate import Approach, Bound, Source
 from ..._run.run import Run
 from .form import Form
 from .interdiction import Interdiction
-from .points import Limit, polished
+from .points import Limit, least_value, most_clearance, polished, touches
 from .regions import Bounds, Exits, Moves, Replies
 
 _ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # of cuts at fractional points
@@ -29,17 +31,24 @@ _INTEGRAL_ROUNDS = 10
 _REPLY_SHARE = 0.25  # of the work, for replies that no node needs
 _FEW_LINKING = 15
 _MOST_UNBOUNDED = 200  # nodes whose relaxation is unbounded
-_CLEARANCES = (3e-4, 1e-4, 3e-5, 1e-5, 5e-6, 2.5e-6)  # the last is more than other solvers' tolerance
+_MOST_FINE_SPLITS = 3000  # of nodes that only SCIP's tolerance keeps open
+_MOST_LIMITS = 300  # at one node; a quadratic follower's replies may otherwise creep along for ever
+_WITHIN = 0.9  # of tol: near enough to a value that is only approached, yet as far from the limit as that allows
 _LINE_EVERY = 1.0  # work
 _NOTHING, _CUT, _EMPTY = SCIP_RESULT.DIDNOTFIND, SCIP_RESULT.SEPARATED, SCIP_RESULT.CUTOFF
+_SOURCE = Source("branch-and-cut", "SCIP")
 
 
 class Tree:
-    def __init__(self, run: Run, form: Form, program: Lpec, game: Interdiction | None, proves: bool) -> None:
-        self.run, self.form, self._game, self._proves = run, form, game, proves
+    """`doubt` says why SCIP's word on the points below a cutoff does not count. Without it no bound is handed over."""
+
+    def __init__(
+        self, run: Run, form: Form, program: Lpec, game: Interdiction | None, doubt: Callable[[float], str] | None
+    ) -> None:
+        self.run, self.form, self._game, self._doubt = run, form, game, doubt
         self._values_only = game is not None and game.stake is not None
         tight = form.has_continuous_limits or not (form.f.is_linear and form.F.is_linear)
-        self._scip = scip = Solver(program, 1e-9 if tight else 1e-7)
+        self._scip = scip = CuttingTree(program, run.clock, 1e-9 if tight else 1e-7)
         if not form.f.is_linear:
             scip.add_epigraph(form.n, form.f.linear, form.f.hessian)
         if not form.F.is_linear:
@@ -48,51 +57,40 @@ class Tree:
             scip.model.chgVarBranchPriority(scip.variables[j], 1)
         self._replies = Replies(form)
         self._moves = None if game is not None else Moves(form, (program.lower, program.upper))
-        self._solved: dict[bytes, Vector | None] = {}
+        self._solved: dict[bytes, Vector | Limit | None] = {}
         self._suggested: list[Vector] = []
         self._everywhere: list[Limit] = []
         self._at_node: dict[int, list[Limit]] = {}
         self._node, self._rounds, self._integral_rounds, self._pivots = -1, 0, 0, 0
-        self._unbounded_nodes = 0
+        self._unbounded_nodes = self._fine_splits = 0
         self._began = self._last_line = run.clock.work
         self._reply_work, self._limit = 0.0, np.inf
-        self._cutoff, self._stop = np.inf, list[BaseException]()
-        self.closed = np.inf  # the least bound of the nodes that we have closed
-        self.bound, self.nodes, self.runs_away, self.approaches = -np.inf, 0, False, False
+        self._cutoff = np.inf
+        self._closed = np.inf  # the least bound of the nodes that we have closed
+        self._approached = np.inf  # the same, of those whose best value no point attains
+        self.bound, self.nodes, self.runs_away = -np.inf, 0, False
 
     def search(self, work: float) -> bool:
         """Returns whether every node has been passed."""
         model, clock = self._scip.model, self.run.clock
-        self._limit, self._work_per_pivot = (
-            clock.work + work,
-            1e-5 + 2e-8 * len(self.form.relaxation.matrix.value) ** 0.9,
-        )
+        self._limit = clock.work + work
+        self._work_per_pivot = 1e-5 + 2e-8 * len(self.form.relaxation.matrix.value) ** 0.9
         model.includeConshdlr(
             _Handler(self), "follower", "the follower is optimal", sepapriority=100, enfopriority=-3_000_000,
             chckpriority=-3_000_000, sepafreq=1, needscons=False,
         )  # fmt: skip
-        model.includeEventhdlr(_Watcher(self), "watcher", "the clock, the bound and the log")
-        model.setParam("limits/time", min(max(clock.remaining(), 0), ENDLESS))
         self._lower_cutoff()
-        model.optimizeNogil()
-        self.nodes, status = model.getNNodes(), model.getStatus()
-        if self._stop and not isinstance(self._stop[0], _OutOfWork):
-            raise self._stop[0]
-        self.runs_away |= status in ("unbounded", "inforunbd")
-        if finished := status in ("optimal", "infeasible") and not (self._stop or self.runs_away):
-            self._report_bound(np.inf)
+        ending = self._scip.solve(SCIP_EVENTTYPE.NODEFOCUSED, self._between_nodes)
+        self.nodes = model.getNNodes()
+        self.runs_away |= ending is Ending.UNBOUNDED
+        if ending is Ending.FINISHED:
+            self._hand_over(np.inf)
         else:
             clock.check()
-        return finished
+        return ending is Ending.FINISHED
 
     def guarded(self, step: Callable[[], Any], otherwise: Any) -> dict[str, Any]:
-        """An exception cannot pass through SCIP, so it waits until SCIP has stopped. Nothing counts from then on."""
-        try:
-            return {"result": otherwise if self._stop else step()}
-        except BaseException as error:
-            self._stop.append(error)
-            self._scip.model.interruptSolve()
-            return {"result": otherwise}
+        return {"result": self._scip.guarded(step, otherwise)}
 
     def begin(self) -> None:
         self._scip.begin()
@@ -112,36 +110,44 @@ class Tree:
             self._cutoff = value
             self._scip.model.setObjlimit(value)
 
-    def _report_bound(self, open_nodes: float) -> None:
-        self.bound = self.form.from_tree(min(open_nodes, self.closed, self._cutoff))
-        if self._proves and open_nodes > -ENDLESS and not self.runs_away:
-            self.run.incumbent.raise_bound(self.bound)
+    @property
+    def approaches(self) -> bool:
+        """Whether a value that no point attains is better than the best point's."""
+        return self._approached < self._cutoff
 
-    def _offer(self, z: Vector | None) -> bool:
+    def _hand_over(self, open_nodes: float) -> None:
+        least = min(open_nodes, self._closed, self._approached, self._cutoff)
+        self.bound = self.form.from_tree(least)
+        if self._doubt is None or open_nodes <= -ENDLESS or ENDLESS <= open_nodes < np.inf:
+            return
+        approach = Approach.OPEN_ROW if self.approaches and least == self._approached else None
+        reason = "no point satisfies the rows with the follower optimal"
+        self.run.gate.add(Bound(self.bound, _SOURCE, self._doubt(self._cutoff), approach, reason))
+
+    def _offer(self, w: Vector) -> bool:
         """Whether it passed, or is no better than the best point."""
-        run = self.run
-        if z is None or not (before := np.inf if run.best is None else run.best.value) > run.bilevel.objective.value(z):
-            return z is not None
+        run, z = self.run, w[: self.form.n]
+        if not (before := np.inf if run.best is None else run.best.value) > run.bilevel.objective.value(z):
+            return True
         passed = run.referee.offer(z, "bc", strictly=True).passed
         if run.best is not None and run.best.value < before:
-            self.approaches = False
             self._lower_cutoff()
             run.progress.step("bc", run.best.z, 0.0, f"incumbent at node {self._scip.model.getNNodes()}")
         return passed
 
-    def between_nodes(self) -> None:
+    def _between_nodes(self) -> None:
         run, model = self.run, self._scip.model
         pivots = model.getNLPIterations()
         run.clock.work += 2e-4 + self._work_per_pivot * (pivots - self._pivots)
         self._pivots = pivots
-        self._report_bound(model.getDualbound())
+        self._hand_over(model.getDualbound())
         if run.clock.work >= self._last_line + _LINE_EVERY:
             self._last_line, best = run.clock.work, None if run.best is None else run.best.z
-            run.progress.step("bc", best, 0.0, f"{model.getNNodes()} nodes, {run.incumbent.standing()}")
+            run.progress.step("bc", best, 0.0, f"{model.getNNodes()} nodes, {run.gate.standing()}")
         run.clock.check()
         run.progress.check_iterations(model.getNNodes() - 1)
         if run.clock.work > self._limit:
-            raise _OutOfWork
+            raise Stop
 
     def suggest(self, solution: Any) -> None:
         model = self._scip.model
@@ -169,20 +175,35 @@ class Tree:
             began, found = run.clock.work, integer_reply(run.levels.followers.merged, w)
             self._reply_work += run.clock.work - began
             run.levels.followers.statuses.add(found.status)
-            if found.status is Status.UNBOUNDED and form.f.is_linear:  # its rays do not depend on x
-                raise Halt(Code.INFEASIBLE, "the follower has no optimum")
             if len(self._solved) * (form.n + 30) > 2e7:
                 self._solved.clear()
-            self._solved[key] = found.point[form.y] if found.solved else None
-        if (y := self._solved[key]) is None:
+            self._solved[key] = found.point[form.y] if found.solved else self._against_its_ray(found)
+        if not isinstance(y := self._solved[key], np.ndarray):
             return None
         reply = w.copy()
         reply[form.y] = y
         if new and self._game is None:
             self._replies.remember(reply)
         if not form.has_continuous_limits and run.bilevel.violation(reply) <= 1e-9:
-            self._offer(reply[: form.n])
+            self._offer(reply)
         return reply
+
+    def _against_its_ray(self, found: Outcome) -> Limit | None:
+        """The row that rules out every x at which the follower gains for ever in that way."""
+        if found.status is not Status.UNBOUNDED or found.ray is None:
+            return None
+        limit = Limit(*self.form.ray_row(found.ray))
+        if not limit.coefficients.any() and limit.limit > 0:
+            self.run.gate.add(Bound(np.inf, Source("the follower's ray"), reason="the follower has no optimum"))
+            raise Stop
+        self._everywhere.append(limit)
+        return limit
+
+    def _is_best(self, w: Vector, reply: Vector) -> bool:
+        """To within SCIP's tolerance, below which no cut would move it."""
+        least = self.form.f.varying(reply)
+        now = self.form.value @ w if self._values_only else self.form.f.varying(w)
+        return bool(now <= least + 1e-9 * max(1, abs(least)))
 
     # Cuts
 
@@ -252,20 +273,23 @@ class Tree:
         self._unbounded_nodes += endless
         if endless and (largest(point[form.linking]) > 1e9 or self._unbounded_nodes > _MOST_UNBOUNDED):
             return self._run_away()
+        if not endless and touches(point, self._limits_here()):
+            return self._settle(point, w, bounds)
         if (reply := self._reply(point)) is None:
-            return self._run_away() if endless else self._split(w, bounds) or self._close()
+            return self._without_reply(point, w, bounds) or (
+                self._run_away() if endless else self._settle(point, w, bounds)
+            )
         if self._scip.model.getLPSolstat() == SCIP_LPSOLSTAT.OBJLIMIT:  # the reply has lowered the cutoff
             return _EMPTY
         if self._game is not None and (result := self._interdiction_cut(reply[form.y], w, bounds)) != _NOTHING:
             return result
-        least = form.f.varying(reply)
-        now = form.value @ point if self._values_only else form.f.varying(point)
-        if min(now, form.value @ w) <= least + 1e-9 * max(1, abs(least)):
-            return self._run_away() if endless else self._settle(point, reply, w, bounds)
+        if self._is_best(point, reply):
+            return self._along_the_ray(reply, bounds) if endless else self._settle(point, w, bounds)
         if self._game is not None:
-            return self._add_children([[Limit(*self._game.cut(reply[form.y], form.value))]], w) or self._close()
+            children = [[Limit(*self._game.cut(reply[form.y], form.value))]]
+            return self._add_children(children, w) or self._settle(point, w, bounds)
 
-        exits = self._replies.exits(reply, bounds)
+        exits, least = self._replies.exits(reply, bounds), form.f.varying(reply)
         if self._moves is not None and not endless and form.value @ point > least + 1e-6 * max(1, abs(least)):
             self._moves.learn(reply - point)
         if not len(form.in_rows):
@@ -279,30 +303,49 @@ class Tree:
         return (
             (by_variable and self._split(w, bounds))
             or self._branch_on(exits, w)
-            or self._settle(point, reply, w, bounds)
+            or (self._run_away() if endless else self._settle(point, w, bounds))
         )
+
+    def _without_reply(self, point: Vector, w: Vector, bounds: Bounds) -> Any:
+        """The follower has no best reply at this x, which says nothing of any other."""
+        limit = self._solved.get(point[self.form.linking].tobytes())
+        if not isinstance(limit, Limit):
+            return None
+        added = self._scip.add_cut(Row(limit.coefficients, limit.limit), w, bounds, local=False)
+        return self._add_children([[limit]], w) if added is None else _outcome(added)
+
+    def _along_the_ray(self, reply: Vector, bounds: Bounds) -> Any:
+        """The relaxation's ray starts at a best reply. That reply's row on the value may still end it."""
+        exits = self._replies.exits(reply, bounds)
+        row, limit = exits.facets[-1], exits.limits[-1]
+        known = any(limit <= own.limit and np.array_equal(row, own.coefficients) for own in self._limits_here())
+        return self._run_away() if known or self._game is not None else self._branch_on(exits, None)
 
     def without_lp(self) -> Any:
         """SCIP could not solve the node's LP."""
         bounds = self._scip.bounds()
-        return self._split(np.clip(0, *bounds), bounds) or self._close()
+        lowest = self._scip.model.getCurrentNode().getLowerbound()
+        return self._split(np.clip(0, *bounds), bounds) or self._close(lowest if lowest > -ENDLESS else -np.inf)
 
-    # Branching and closing
+    # Branching
 
     def _run_away(self) -> Any:
         self.runs_away = True
-        raise _OutOfWork
+        raise Stop
 
     def _split(self, w: Vector, bounds: Bounds) -> Any:
         """On an integer that the follower sees, if one with finite bounds is left."""
-        form, model = self.form, self._scip.model
+        form = self.form
         open_ones = [
             j for j in form.linking.tolist() if form.is_integer[j] and 0 < bounds[1][j] - bounds[0][j] < ENDLESS / 2
         ]
-        if not open_ones:
+        return self._split_among(open_ones, w, bounds)
+
+    def _split_among(self, columns: list[int], w: Vector, bounds: Bounds) -> Any:
+        if not columns:
             return None
-        j = max(open_ones, key=lambda j: (abs(w[j] - bounds[0][j]) > 0.5, abs(form.relaxation.cost[j])))
-        model.branchVarVal(self._scip.variables[j], float(np.round(w[j])))
+        j = max(columns, key=lambda j: (abs(w[j] - bounds[0][j]) > 0.5, abs(self.form.relaxation.cost[j])))
+        self._scip.model.branchVarVal(self._scip.variables[j], float(np.round(w[j])))
         return SCIP_RESULT.BRANCHED
 
     def _limits_here(self) -> list[Limit]:
@@ -312,66 +355,140 @@ class Tree:
             node = node.getParent()
         return limits
 
-    def _branch_on(self, exits: Exits, w: Vector) -> Any:
+    def _branch_on(self, exits: Exits, w: Vector | None) -> Any:
         """A child for each way out, in which the earlier ways are shut (Xu and Wang, Comput. Oper. Res. 41, 2014)."""
         ways = [Limit(*way) for way in zip(*exits)]
         shut = [Limit(-way.coefficients, -way.limit) for way in ways]
+        if len(self._limits_here()) - len(self._everywhere) > _MOST_LIMITS:
+            return None
         return self._add_children([[way, *shut[:k]] for k, way in enumerate(ways)], w)
 
-    def _add_children(self, children: list[list[Limit]], w: Vector) -> Any:
-        """None if one of them would have w again."""
+    def _add_children(self, children: list[list[Limit]], w: Vector | None) -> Any:
+        """None if one of them would have w again.
+
+        SCIP is given a strict limit as a weak one, so that no point is lost, however near to it. A child may then
+        have w on that limit, and `_settle` looks beyond it.
+        """
+        tolerance = 2 * self._scip.model.feastol()
         for way, *_ in children:
-            if way.coefficients @ w >= way.limit + way.margin - 2 * self._scip.model.feastol() * max(1, abs(way.limit)):
+            reached = way.limit + (way.margin / 2 if way.margin else -tolerance * max(1, abs(way.limit)))
+            if w is not None and way.coefficients @ w >= reached:
                 return None
         for limits in children:
-            number = self._scip.add_child([Row(row.coefficients, row.limit + row.margin) for row in limits])
-            if not self.form.is_integer[: self.form.n].all():
+            number = self._scip.add_child([Row(row.coefficients, row.limit) for row in limits])
+            if w is None or limits[0].margin or not self.form.is_integer[: self.form.n].all():
                 self._at_node[number] = limits
         return SCIP_RESULT.BRANCHED
 
-    def _close(self) -> Any:
-        self.closed = min(self.closed, self._scip.model.getCurrentNode().getLowerbound())
+    # Closing
+
+    def _close(self, bound: float) -> Any:
+        self._closed = min(self._closed, bound)
         return _EMPTY
 
-    def _settle(self, point: Vector, reply: Vector, w: Vector, bounds: Bounds) -> Any:
-        """The node's solution is a best reply, to within SCIP's tolerance."""
-        run, form, value = self.run, self.form, float(self.form.relaxation.cost @ w)
-        if self._values_only or form.is_integer[: form.n].all():
-            passed = self._offer((reply if self._values_only else point)[: form.n])
-        else:
+    def _reaches_cutoff(self, value: float) -> bool:
+        """Whether closing a node at this bound leaves the gap closed."""
+        best = self.run.best
+        return best is not None and value >= self.form.to_tree(
+            best.value - 0.9 * self.run.incumbent.allowed_gap(best.value)
+        )
+
+    def _settle(self, point: Vector, w: Vector, bounds: Bounds) -> Any:
+        """No cut moves the node's solution. It is near a best reply or a strict limit, or owed to a tolerance."""
+        form, limits, value = self.form, self._limits_here(), float(self.form.relaxation.cost @ w)
+        on_a_limit = touches(point, limits)
+        if on_a_limit and most_clearance(form, bounds, limits, self.run.clock) == 0:
+            return _EMPTY
+        if self._values_only or (form.is_integer[: form.n].all() and not on_a_limit):
+            return self._settle_integers(point, value, bounds)
+        if on_a_limit and most_clearance(form, (point, point), limits, self.run.clock) == 0:
+            return self._split_finely(point, bounds, value, lambda: np.inf)
+
+        binding = limits
+        if not on_a_limit and (reply := self._reply(point)) is not None:
             exits = self._replies.exits(reply, bounds)
-            limits = [*self._limits_here(), Limit(exits.facets[-1], exits.limits[-1])]
-            tip = polished(form, point, limits, 0.0, run.clock)
-            value = value if tip is None else min(value, form.F.varying(tip)) if form.has_continuous_limits else value
-            passed = self._step_clear(point, tip, limits) or self._offer(tip) or self._offer(point[: form.n])
-        if not passed and (result := self._split(w, bounds)):
+            binding = [*limits, Limit(exits.facets[-1], exits.limits[-1])]
+            limits = binding if len(exits.limits) == 1 else limits
+        tip = polished(form, point, binding, self.run.clock)
+        if tip.solved and (result := self._from_the_tip(tip.point, binding, value, bounds)):
             return result
-        self.closed = min(self.closed, value)
-        return _EMPTY
+        if not tip.solved and not form.has_continuous_limits:
+            self._offer(point)
+        return self._split_finely(point, bounds, value, lambda: least_value(form, point, limits, self.run.clock))
 
-    def _step_clear(self, point: Vector, tip: Vector | None, limits: list[Limit]) -> bool:
-        """At the tip the follower may gain a reply that it lacks just beside it. Then go as far in as tol allows."""
-        run, objective = self.run, self.run.bilevel.objective
-        strict = [row for row in limits if row.margin]
-        if tip is None or all(row.coefficients[: len(tip)] @ tip >= row.limit + _CLEARANCES[-1] for row in strict):
-            return False
-        if self._offer(tip):
-            return True
-        least, before = objective.value(tip), run.best
-        allowed = least + 0.9 * run.options.tol * max(abs(run.model.scale), abs(least))
-        inside = [z for size in _CLEARANCES if (z := polished(self.form, point, limits, size, run.clock)) is not None]
-        passed = any(self._offer(z) for z in [z for z in inside if objective.value(z) <= allowed] or inside[::-1])
-        if passed and run.best is not before and run.best is not None:
-            self.approaches = run.best.value > least + run.incumbent.proof_gap * max(abs(run.model.scale), abs(least))
-        return passed
+    def _settle_integers(self, point: Vector, value: float, bounds: Bounds) -> Any:
+        """The integers decide F."""
+        reply = self._reply(point)
+        candidate = reply if self._values_only and reply is not None else point
+        passed = self._offer(candidate)
+
+        def exact_value() -> float:
+            z = candidate[: self.form.n]
+            if self._values_only and reply is None:
+                return -np.inf
+            if not passed and (self.run.referee.prefers_another(z) or not check_feasibility(self.run.model, z).passed):
+                return np.inf
+            return self.form.F.varying(z)
+
+        return self._split_finely(point, bounds, value, exact_value)
+
+    def _from_the_tip(self, tip: Vector, limits: list[Limit], value: float, bounds: Bounds) -> Any:
+        """The tip is the node's exact solution. On a strict limit it may be no point, and only those beside it are."""
+        form, candidate = self.form, tip
+        if not self._offer(tip) and touches(tip, limits):
+            if (inside := self._step_clear(tip, limits)) is None:
+                return None
+            if self._offer(candidate := inside):
+                if value < form.F.varying(tip) - self._allowed(tip, self.run.incumbent.proof_gap):
+                    return None
+                self._approached = min(self._approached, value, form.F.varying(tip))
+                return _EMPTY
+        if self._reaches_cutoff(value) or self._game is not None:
+            return None
+        if (reply := self._reply(candidate)) is None or self._is_best(candidate, reply):
+            return None
+        if self.run.bilevel.violation(reply) <= 1e-9:
+            self._offer(reply)
+        at = candidate.copy()
+        at[form.n : form.n + (not form.f.is_linear)] = form.f.varying(candidate)
+        return self._branch_on(self._replies.exits(reply, bounds), at)
+
+    def _allowed(self, w: Vector, share: float) -> float:
+        """That share of F's size at w, as the tree has it."""
+        return self.form.F.factor * share * self.run.incumbent.size(self.run.bilevel.objective.value(w))
+
+    def _step_clear(self, tip: Vector, limits: list[Limit]) -> Vector | None:
+        """As far past the strict limits as tol allows, and at least their margins if there is room for that."""
+        form, clock = self.form, self.run.clock
+        if not (clearance := most_clearance(form, (tip, tip), limits, clock)):
+            return None
+        if not (far := polished(form, tip, limits, clock, clearance)).solved:
+            clearance = min(clearance / 2, 1.0)
+            if not (far := polished(form, tip, limits, clock, clearance)).solved:
+                return None
+        loss, allowed = (
+            form.F.varying(far.point) - form.F.varying(tip),
+            self._allowed(tip, _WITHIN * self.run.options.tol),
+        )
+        share = min(max(allowed / loss, 1 / clearance), 1.0) if loss > allowed else 1.0
+        return tip + share * (far.point - tip)
+
+    def _split_finely(self, point: Vector, bounds: Bounds, value: float, exact_value: Callable[[], float]) -> Any:
+        """If SCIP's tolerance leaves a gap, split until the integers are fixed, when the node's value is exact."""
+        if self._reaches_cutoff(value):
+            return self._close(value)
+        integers = self.form.relaxation.integers
+        open_ones = integers[bounds[0][integers] < bounds[1][integers]].tolist()
+        if not open_ones:
+            return self._close(max(value, exact_value()))
+        self._fine_splits += 1
+        if self._fine_splits > _MOST_FINE_SPLITS:
+            return self._close(value)
+        return self._split(point, bounds) or self._split_among(open_ones, point, bounds)
 
 
 def _outcome(empty: bool | None) -> Any:
     return _NOTHING if empty is None else _EMPTY if empty else _CUT
-
-
-class _OutOfWork(Exception):
-    pass
 
 
 class _Handler(pyscipopt.Conshdlr):
@@ -379,7 +496,7 @@ class _Handler(pyscipopt.Conshdlr):
         self._tree = tree
 
     def consinitsol(self, constraints: Any) -> None:
-        self._tree.begin()
+        self._tree.guarded(self._tree.begin, None)
 
     def conslock(self, constraint: Any, kind: int, up: int, down: int) -> None:
         self._tree.lock(up + down, kind)
@@ -396,14 +513,3 @@ class _Handler(pyscipopt.Conshdlr):
     def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
         self._tree.guarded(lambda: self._tree.suggest(solution), None)
         return {"result": SCIP_RESULT.INFEASIBLE}
-
-
-class _Watcher(pyscipopt.Eventhdlr):
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
-
-    def eventinit(self) -> None:
-        self.model.catchEvent(SCIP_EVENTTYPE.NODEFOCUSED, self)
-
-    def eventexec(self, event: Any) -> None:
-        self._tree.guarded(self._tree.between_nodes, None)

@@ -9,12 +9,12 @@ or enlarges the working set, so there is no cycling.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from ..._checks.certificate import certify
-from ..._checks.rays import unbounded
 from ..._engines.checked import solve_exactly
 from ..._engines.highs import LinearProgram
 from ..._engines.outcome import Status
@@ -23,12 +23,14 @@ from ..._follower.reply import Reply
 from ..._model.mpec import Lpec
 from ..._model.sparse import Indices, Sparse, Vector, largest
 from ..._model.spread import doubt
+from ..._run.gate import Bound, Source
 from ..._run.run import Run
 from .._fit import misfit, require_continuous
 from .working_set import WorkingSet
 
 _ZERO = 1e-9
 MOST_VARIABLES = 3000  # the factorisation is dense
+_SOURCE = Source("the vertex method")
 
 
 def obstacle(run: Run) -> str | None:
@@ -38,7 +40,7 @@ def obstacle(run: Run) -> str | None:
     if len(bilevel.prices):
         return f"takes no duals of the follower ({run.model.variable_names(bilevel.prices.column)})"
     (player,) = bilevel.players
-    if bilevel.rows.curved.any() or bilevel.objective.curved.any() or player.field.pattern.row.size:
+    if bilevel.rows.curved.any() or bilevel.objective.curved.any() or not player.has_constant_costs:
         return "needs linear rows and linear objectives"
     return f"takes at most {MOST_VARIABLES} variables" if bilevel.n > MOST_VARIABLES else None
 
@@ -47,30 +49,36 @@ def solve(run: Run) -> None:
     require_continuous(run, "vertex")
     if reason := obstacle(run):
         raise misfit("vertex", reason)
-    start, bound = phase_one(run)
-    run.incumbent.raise_bound(bound)
-    value = run.bilevel.objective.value(start.z)
-    if value - bound <= run.incumbent.allowed_gap(value) and run.referee.offer(start.z, "vertex", strictly=True).passed:
-        run.progress.step("vertex", start.z, 0.0, "Phase I")
-        run.incumbent.raise_bound(bound, proved=True)
-        run.progress.remark = "the follower is optimal at the relaxation's solution"
-    else:
+    if (start := phase_one(run)) is None:
+        return
+    bound, value = run.gate.bound, run.bilevel.objective.value(start.z)
+    if bound is not None and value - bound.value <= run.incumbent.allowed_gap(value):
+        run.referee.offer(start.z, "vertex", strictly=True)
+        if run.gate.settled:
+            run.progress.step("vertex", start.z, 0.0, "Phase I")
+            run.progress.remark = "the follower is optimal at the relaxation's solution"
+            return
+    with contextlib.suppress(_Endless):
         run.referee.conclude(Walk(run, start).phase_two(), "vertex")
 
 
-def phase_one(run: Run) -> tuple[Reply, float]:
-    """The follower's reply to the x of the relaxation that ignores its objective, and that relaxation's bound."""
+def phase_one(run: Run) -> Reply | None:
+    """The follower's reply to the x of the relaxation that ignores its objective. None if there is no point."""
     relaxation = run.levels.joint.kkt.mpec.as_lpec
-    assert relaxation is not None
+    if relaxation is None:
+        raise misfit("vertex", "takes no coefficient above 1e15")
     outcome = solve_exactly(relaxation, run.clock)
-    bound = outcome.bound
+    if outcome.solved:
+        run.gate.add(Bound(outcome.bound, _SOURCE))
     if outcome.status is Status.UNBOUNDED:
         outcome = solve_exactly(replace(relaxation, cost=0 * relaxation.cost), run.clock)
     if outcome.status is Status.INFEASIBLE:
-        raise Halt(Code.INFEASIBLE, "no point satisfies the rows and bounds of both levels")
+        run.gate.add(Bound(np.inf, _SOURCE, reason="no point satisfies the rows and bounds of both levels"))
+        return None
     reply = run.levels.followers.reply(outcome.point)
-    if reply.status is Status.UNBOUNDED:  # an LP's rays do not depend on its right-hand side
-        raise Halt(Code.INFEASIBLE, "the follower has no optimum")
+    if reply.status is Status.UNBOUNDED:  # neither this LP's costs nor its rays depend on x
+        run.gate.add(Bound(np.inf, _SOURCE, reason="the follower has no optimum"))
+        return None
     if not reply.found:
         raise Halt(Code.FAILURE, "Phase I could not solve its linear programs; check the scale of the data")
     if not run.levels.is_feasible(reply):
@@ -79,7 +87,11 @@ def phase_one(run: Run) -> tuple[Reply, float]:
         raise misfit(
             "vertex", f"has no start: the follower's reply in Phase I breaks leader row {run.model.row_name(row)}"
         )
-    return reply, bound
+    return reply
+
+
+class _Endless(Exception):
+    """The gate has taken a ray."""
 
 
 class Walk:
@@ -161,17 +173,13 @@ class Walk:
         ahead = np.flatnonzero(rate > 2 * _ZERO * np.linalg.norm(s))
         if not len(ahead):
             ray = np.where(np.abs(s) > _ZERO * largest(s), s, 0)
-            if self._is_endless(ray) and self.run.referee.confirms_ray(self.z, ray, "vertex"):
-                raise unbounded()
+            if self.run.gate.add_ray(self.z, ray, "vertex"):
+                raise _Endless
             raise Halt(Code.FAILURE, doubt(self.run.model, "a ray"))
         slack = self.c - self.C @ self.z
         slack[self.active()] = 0
         steps = slack[ahead] / rate[ahead]
         return float(steps.min()), int(ahead[steps.argmin()])
-
-    def _is_endless(self, ray: Vector) -> bool:
-        """Whether even the rows that the ray nears too slowly for the ratio test never end it."""
-        return bool(np.all(self.C @ ray <= 1e-13 * (np.abs(self.C) @ np.abs(ray))))
 
     def enter(self, j: int, may_exchange: bool) -> None:
         """Step (ii): case A trades a row for j and stays on a face of dimension n; cases B and C only add j."""

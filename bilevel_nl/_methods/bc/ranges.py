@@ -1,0 +1,87 @@
+"""Whether a problem with an integer follower lies in the range that SCIP treats exactly, and a row that helps it to."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ..._engines.expressions import Expressions
+from ..._engines.intervals import Empty
+from ..._engines.narrowing import narrowed
+from ..._engines.trust import Doubt, doubt_of_linear, doubt_of_rows
+from ..._follower.integer import integer_reply
+from ..._follower.player import PlayerSolver
+from ..._model.functions import Functions
+from ..._model.mpec import Lpec
+from ..._model.sparse import Sparse
+from ..._run.run import Run
+from .._fit import out_of_range
+from .form import Form, Quadratic
+
+
+def limit_the_followers_value(form: Form, follower: PlayerSolver) -> None:
+    """A reply that is open at every x limits the follower's value, and so may bound a y that no row does."""
+    program, bilevel, y = form.relaxation, form.bilevel, form.y
+    lower, upper = (limit[: form.n] for limit in program.implied_bounds())
+    if np.isfinite(upper[y] - lower[y]).all():
+        return
+    lower, upper = (
+        np.where(np.isfinite(own), own, limit) for own, limit in ((bilevel.lower, lower), (bilevel.upper, upper))
+    )
+    z, slopes = np.clip(bilevel.start, lower, upper), follower.player.rows.linear.canonical()
+    slopes = slopes.where(~form.is_y[slopes.column])
+    ends = [slopes.value * (limit - z)[slopes.column] for limit in (lower, upper)]
+    least, most = (np.bincount(slopes.row, end(*ends), slopes.shape[0]) for end in (np.minimum, np.maximum))
+    low, high = follower.row_bounds
+    cautious = copy.copy(follower)
+    cautious.row_bounds = np.where(np.isfinite(low), low - least, low), np.where(np.isfinite(high), high - most, high)
+    low, high = cautious.row_bounds
+    if np.any((low > high) | (low == np.inf) | (high == -np.inf)) or not (reply := integer_reply(cautious, z)).solved:
+        return
+    row, limit = form.value_row(np.r_[reply.point, np.zeros(form.size - form.n)])
+    if doubt_of_rows(added := Sparse.from_dense(row[None])) is None:
+        form.relaxation = replace(
+            program,
+            matrix=Sparse.stack([program.matrix, added]),
+            row_lower=np.r_[program.row_lower, limit],
+            row_upper=np.r_[program.row_upper, np.inf],
+        )
+
+
+class Trust:
+    def __init__(self, run: Run, form: Form, program: Lpec) -> None:
+        self._run, self._form, self._program = run, form, program
+        objectives = [np.r_[part.linear, part.hessian.value] for part in (form.F, form.f)]
+        spread = doubt_of_rows(Sparse.stack([Sparse.from_dense(numbers[None]) for numbers in objectives]))
+        self._of_numbers = doubt_of_linear(program) or spread
+        self._of_ranges: Doubt | None = None
+        self._cutoff = -math.inf if form.F.is_linear and form.f.is_linear else math.nan  # at which that was found
+
+    def doubt(self, cutoff: float) -> str:
+        """Of a claim about the points whose F, as the tree has it, is below the cutoff."""
+        unknown = math.isnan(self._cutoff) or (self._of_ranges is not None and cutoff < self._cutoff)
+        if unknown and self._of_numbers is None:
+            self._cutoff, self._of_ranges = cutoff, self._doubt_of_ranges(cutoff)
+        return out_of_range(self._run, "SCIP", self._of_numbers or self._of_ranges)
+
+    def _doubt_of_ranges(self, cutoff: float) -> Doubt | None:
+        form, program = self._form, self._program
+        w = ca.SX.sym("w", form.size)
+
+        def symbolic(part: Quadratic) -> Functions:
+            return Functions.quadratic_form(w, 0.0, part.linear, part.hessian)
+
+        expressions = Expressions(w, program.lower, program.upper)
+        rows = expressions.add(Functions.affine(w, program.matrix).expression)
+        limits = list(zip(rows, zip(program.row_lower.tolist(), program.row_upper.tolist())))
+        limits.append((expressions.add(symbolic(form.F).expression)[0], (-math.inf, cutoff)))
+        if not form.f.is_linear:
+            limits.append((expressions.add(symbolic(form.f).expression - w[form.n])[0], (0.0, 0.0)))
+        try:
+            return narrowed(expressions, limits, program.pairs.as_sides())[1]
+        except Empty:
+            return None
