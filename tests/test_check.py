@@ -132,4 +132,4 @@ def test_a_follower_whose_set_is_one_point(solve):
 def test_a_follower_that_falls_for_ever_towards_the_edge_of_its_domain(verdict):
     model = "var x; var y >= 0 suffix level 2; minimize F: x; minimize f: y - x * log(y) suffix level 2;"
     assert verdict(model, 2, 2).passed
-    assert "gains" in verdict(model, -30, 1e-200).fault
+    assert "no best reply" in verdict(model, -30, 1e-200).fault

@@ -16,9 +16,10 @@ from bilevel_nl._auto import effort
 from bilevel_nl._auto.milp import milp_of, solve_milp
 from bilevel_nl._auto.prices import PriceSearch
 from bilevel_nl._decisions.search import Decisions
-from bilevel_nl._errors import Code, Halt
+from bilevel_nl._errors import Clash, Code
 from bilevel_nl._follower.quick import quick_replies
 from bilevel_nl._run import progress
+from bilevel_nl._run.gate import Bound, Source
 
 L2 = "suffix level 2"
 
@@ -31,12 +32,10 @@ def by_enumeration(path):
     """F, or infinity if it is proved infeasible, with no tree to help."""
     run = run_of(path)
     decisions = Decisions(run)
-    try:
-        decisions.enumerate(np.inf)
-    except Halt as halt:
-        assert halt.code == Code.INFEASIBLE
+    decisions.enumerate(np.inf)
+    if run.gate.claim.code == Code.INFEASIBLE:
         return np.inf, decisions
-    assert run.incumbent.proved
+    assert run.gate.proved
     return run.best.value / run.model.scale, decisions
 
 
@@ -46,7 +45,7 @@ def test_enumeration_on_general_integers(write, seed, spelling):
     text, back = spell(problem, spelling)
     try:
         found = by_enumeration(write(text))[0]
-    except Halt:  # the bounds alone clash
+    except Clash:  # the bounds alone clash
         found = np.inf
     assert (found if found == np.inf else back(found)) == pytest.approx(enumerate_optimum(problem), abs=1e-6)
 
@@ -235,12 +234,12 @@ def test_a_time_limit_is_used_while_a_gap_remains(solve, monkeypatch, capsys):
 
 def test_a_gap_reads_sensibly():
     run = run_of(MODELS / "interdiction.mod")
-    run.incumbent.raise_bound(-1e6)
-    assert run.incumbent.standing() == "bound -1000000"
+    run.gate.add(Bound(-1e6, Source("a test")))
+    assert run.gate.standing() == "bound -1000000"
     Decisions(run).improve(1.0)
-    assert run.incumbent.standing().endswith("gap over 100%")
-    run.incumbent.raise_bound(-0.0)
-    assert run.incumbent.standing() == "bound 0, gap 100.00%"
+    assert run.gate.standing().endswith("gap over 100%")
+    run.gate.add(Bound(-0.0, Source("a test")))
+    assert run.gate.standing() == "bound 0, gap 100.00%"
 
 
 def test_the_shared_cases(shared):

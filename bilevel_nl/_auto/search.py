@@ -18,7 +18,7 @@ from .integers import branch_on_integers
 from .moves import change_branch, poll
 from .recipes import FIRST_DESCENTS, FIRST_DESCENTS_WITH_MANY_PAIRS, MANY_PAIRS
 from .restarts import run_batch
-from .survey import survey
+from .survey import corners, follower_is_endless, survey
 
 
 class Search:
@@ -91,10 +91,14 @@ class Search:
         self.first_descent()
         if run.best is not None and not run.bilevel.has_objective:
             return
+        if run.best is None and search != "global" and (tried := follower_is_endless(run)):
+            if last_chance:
+                raise Halt(Code.LOCALLY_INFEASIBLE, f"the follower has no best reply at any of the {tried} x tried")
+            return
         if run.bilevel.players and (run.best is None or (search != "local" and not self._has_multipliers())):
             self._without_multipliers()
         if search != "local" or run.best is None:
-            for start in survey(run):
+            for start in itertools.chain(survey(run), corners(run)):
                 self.endings += run_batch(run, [start], max(effort.STRAGGLER * self.cost, effort.SEARCH / 4))
             self._improve(endless and search == "global")
         elif self.cost < effort.WIDE_STEP:

@@ -4,10 +4,12 @@ Where a nonconvex follower's reply jumps, the best x may lie in a sliver that ra
 far cheaper than solving, but stands in for a reply only in a few variables.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._engines.outcome import Status
 from .._follower.sampling import promising, scatter
 from .._model.bilevel import excess
 from .._model.sparse import Vector
@@ -15,6 +17,10 @@ from .._run.run import Run
 from .descent import Start
 
 _MOST_FOLLOWER_VARIABLES = 3
+_MOST_LEADER_VARIABLES = 4  # for its corners
+_MOST_IN_A_REPLY = 50  # variables, for the same
+_TRIED = 40  # values of x, before the follower is said to have no best reply
+_TRYING_WORK = 0.5
 _SAMPLES = 256  # of x, and of y at each x
 _WORK = 0.1
 _CANDIDATES = 4
@@ -34,6 +40,45 @@ def survey(run: Run) -> Iterator[Start]:
         if missed[k] or not run.incumbent.improves(values[k]):
             return
         reply = levels.followers.reply(points[k])
+        if levels.is_feasible(reply) and run.incumbent.improves(bilevel.objective.value(reply.z)):
+            run.referee.note(reply.z, "relax")
+            yield Start(levels.lift(reply), "branch", feasible=True, bounds=bilevel.holding_integers(reply.z))
+
+
+def follower_is_endless(run: Run) -> int:
+    """The number of x tried, if the follower gains for ever at some and has a best reply at none. Else zero."""
+    bilevel, followers = run.bilevel, run.levels.followers
+    if followers.merged is None or Status.SOLVED in followers.statuses:
+        return 0
+    samples = scatter(bilevel.start, bilevel.lower, bilevel.upper, _TRIED, np.random.default_rng(run.options.seed))
+    ends = [np.where(np.isfinite(limit), limit, bilevel.start) for limit in (bilevel.lower, bilevel.upper)]
+    points, limit = np.vstack([bilevel.start, *ends, samples]), run.clock.work + _TRYING_WORK
+    points[:, bilevel.integers] = np.round(points[:, bilevel.integers])
+    for count, z in enumerate(points, 1):
+        if (reply := followers.reply(z)).found:
+            if run.levels.is_feasible(reply):
+                run.referee.note(reply.z, "relax")
+            return 0
+        if run.clock.work > limit:
+            return count if count > len(ends) and Status.UNBOUNDED in followers.statuses else 0
+    return len(points) if Status.UNBOUNDED in followers.statuses else 0
+
+
+def corners(run: Run) -> Iterator[Start]:
+    """Starts at the replies to the corners of a small box of x. An exponential may be flat everywhere but there."""
+    bilevel, levels = run.bilevel, run.levels
+    x = bilevel.x[(bilevel.lower < bilevel.upper)[bilevel.x]]
+    if levels.followers.merged is None or len(x) > _MOST_LEADER_VARIABLES or len(bilevel.y) > _MOST_IN_A_REPLY:
+        return
+    base = bilevel.start if run.best is None else run.best.z
+    ends = [[end for end in (bilevel.lower[j], bilevel.upper[j]) if np.isfinite(end)] or [base[j]] for j in x]
+    limit = run.clock.work + _WORK
+    for corner in itertools.product(*ends):
+        z = base.copy()
+        z[x] = corner
+        if run.clock.work > limit or np.array_equal(z, base):
+            continue
+        reply = levels.followers.reply(z)
         if levels.is_feasible(reply) and run.incumbent.improves(bilevel.objective.value(reply.z)):
             run.referee.note(reply.z, "relax")
             yield Start(levels.lift(reply), "branch", feasible=True, bounds=bilevel.holding_integers(reply.z))

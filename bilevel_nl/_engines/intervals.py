@@ -18,7 +18,7 @@ Side = tuple[int, float, float]  # of a pair: sign * (variable - bound) >= 0
 INF = math.inf
 _OUTWARDS = 1e-13  # relative
 _PROGRESS = 0.05  # of a range's ends: a round that moves none by more is the last
-_ROUNDS = 30
+_ROUNDS = 12
 
 
 class Empty(Exception):
@@ -52,7 +52,7 @@ def _log(value: float) -> float:
     return math.log(value) if value > 0 else -INF
 
 
-def _hull(parts: list[Interval]) -> Interval:
+def hull(parts: list[Interval]) -> Interval:
     if not (parts := [(low, high) for low, high in parts if low <= high]):
         raise Empty
     return min(low for low, _ in parts), max(high for _, high in parts)
@@ -80,7 +80,7 @@ def _branches(exponent: float) -> list[tuple[float, float]]:
 def _power(a: Interval, exponent: float) -> Interval:
     # A range that only touches zero has no negative part, and at a pole no positive one.
     branches = [(own, sign) for own, sign in _branches(exponent) if _signed(a, own)[1] > 0 or not any(a)]
-    return _hull([_signed(_on_positives(_signed(a, own), exponent), sign) for own, sign in branches or [(1, 1)]])
+    return hull([_signed(_on_positives(_signed(a, own), exponent), sign) for own, sign in branches or [(1, 1)]])
 
 
 def _base(a: Interval, result: Interval, exponent: float, branches: list[tuple[float, float]]) -> Interval:
@@ -89,7 +89,7 @@ def _base(a: Interval, result: Interval, exponent: float, branches: list[tuple[f
     for own, sign in branches:
         low, high = _widened(_signed(_on_positives(_signed(result, sign), 1 / exponent), own))
         parts.append((max(low, a[0]), min(high, a[1])))
-    return _hull(parts)
+    return hull(parts)
 
 
 def _quotient(result: Interval, divisor: Interval) -> Interval:
@@ -114,7 +114,6 @@ class Ranges:
         self._inner = range(len(self.of), len(self.nodes))
         self.of += [(-INF, INF)] * len(self._inner)
         self._moved = False
-        self.rounds = 0
         self._upwards()
 
     def copy(self) -> Ranges:
@@ -133,16 +132,17 @@ class Ranges:
                 self._moved = True
         self.of[position] = low, high
 
-    def narrow(self) -> None:
-        for _ in range(_ROUNDS):
+    def narrow(self) -> int:
+        """Returns the number of rounds."""
+        for done in range(1, _ROUNDS):
             self._moved = False
-            self.rounds += 1
             for position in reversed(self._inner):
                 self._downwards(self.nodes[position], self.of[position])
             self._keep_pairs()
             self._upwards()
             if not self._moved:
-                return
+                return done
+        return _ROUNDS
 
     def hold(self, side: Side) -> None:
         self.impose(side[0], (side[2], side[2]))

@@ -1,37 +1,98 @@
-"""Bounds within which a problem lies in the range that SCIP treats exactly, and which lose none of its points."""
+"""Bounds within which a problem lies in the range that SCIP treats exactly, and which lose none of its points.
+
+Intervals come first, and then LPs. What stays in doubt is split into cases, which must all be empty or in range.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Sequence
 
+from .._clock import Clock
+from .envelope import narrow_by_lp
 from .expressions import Expressions
-from .intervals import Interval, Ranges, Side
-from .trust import Doubt, doubt_of_ranges
+from .intervals import Empty, Interval, Ranges, Side, hull
+from .trust import Doubt, doubt_of_ranges, doubt_of_sums
+
+Pair = tuple[Side, Side]
 
 _LOOSENED = 1e-3  # relative: a derived bound should not be one that SCIP's tolerances have to deal with
+_MOST_CASES = 40
+_DEEPEST = 8
+_MOST_NODES = 2000  # with more, only intervals are tried
+_MOST_TARGETS = 6  # of the LPs, for one term
+_MODEST = 1e3  # a factor's range is split here, since the part beyond is often empty
+_WORK_PER_NODE = 5e-6  # and round
 
 
 def narrowed(
-    expressions: Expressions, limits: Sequence[tuple[int, Interval]], pairs: Sequence[tuple[Side, Side]]
-) -> tuple[list[Interval], Doubt | None]:
-    """Each variable's bounds, and any doubt that remains. Raises `Empty` if no point satisfies the limits."""
-    stated = list(zip(expressions.lower, expressions.upper))
+    expressions: Expressions, limits: Sequence[tuple[int, Interval]], pairs: Sequence[Pair], clock: Clock
+) -> tuple[Ranges, Doubt | None]:
+    """The ranges, and any doubt that remains. Raises `Empty` if no point satisfies the limits."""
     ranges = Ranges(expressions, pairs)
-    if doubt_of_ranges(ranges) is None:
-        return stated, None
+    if doubt_of_ranges(ranges) is None and doubt_of_sums(ranges, range(len(ranges.nodes))) is None:
+        return ranges, None
     for position, interval in limits:
         ranges.impose(position, interval)
-    ranges.narrow()
-    if (doubt := doubt_of_ranges(ranges)) is not None:
-        return stated, doubt
-    return [_loosened(own, derived) for own, derived in zip(stated, ranges.of)], None
+    doubt = _doubt_after_narrowing(ranges, clock)
+    if doubt is None or (cases := _cases_in_range(ranges, doubt, pairs, clock)) is None:
+        return ranges, doubt
+    if not cases:
+        raise Empty
+    ranges.of = [hull(list(ends)) for ends in zip(*(case.of for case in cases))]
+    return ranges, None
 
 
-def _loosened(own: Interval, derived: Interval) -> Interval:
+def _doubt_after_narrowing(ranges: Ranges, clock: Clock) -> Doubt | None:
+    tried: set[int] = set()
+    while True:
+        clock.work += _WORK_PER_NODE * len(ranges.nodes) * ranges.narrow()
+        clock.check()
+        doubt = doubt_of_ranges(ranges)
+        if doubt is None or doubt.term in tried or len(ranges.nodes) > _MOST_NODES:
+            return doubt
+        tried.add(doubt.term)
+        targets = dict.fromkeys([*ranges.nodes[doubt.term].operands, *doubt.columns])
+        narrow_by_lp(ranges, list(targets)[:_MOST_TARGETS], clock)
+
+
+def _cases_in_range(ranges: Ranges, doubt: Doubt, pairs: Sequence[Pair], clock: Clock) -> list[Ranges] | None:
+    """Those that are not empty; None if one stays in doubt."""
+    waiting, settled = [(ranges, doubt, 0)], []
+    for _ in range(_MOST_CASES if len(ranges.nodes) <= _MOST_NODES else 0):
+        case, doubt, depth = waiting.pop()
+        if depth == _DEEPEST or not (halves := _halves(case, doubt, pairs)):
+            return None
+        for position, interval in halves:
+            with contextlib.suppress(Empty):
+                half = case.copy()
+                half.impose(position, interval)
+                if (left := _doubt_after_narrowing(half, clock)) is None:
+                    settled.append(half)
+                else:
+                    waiting.append((half, left, depth + 1))
+        if not waiting:
+            return settled
+    return None
+
+
+def _halves(ranges: Ranges, doubt: Doubt, pairs: Sequence[Pair]) -> list[tuple[int, Interval]]:
+    """Two limits, of which every point satisfies one: by the term's own pairs, then its factors, then any pair."""
+    undecided = [pair for pair in pairs if not any(ranges.of[j] == (at, at) for j, _, at in pair)]
+    for pair in undecided:
+        if any(j in doubt.columns and math.isinf(max(map(abs, ranges.of[j]))) for j, _, _ in pair):
+            return [(j, (at, at)) for j, _, at in pair]
+    for at in (0.0, _MODEST, -_MODEST):
+        for position in ranges.nodes[doubt.term].operands:
+            if ranges.of[position][0] < at < ranges.of[position][1]:
+                return [(position, (-math.inf, at)), (position, (at, math.inf))]
+    return [(j, (at, at)) for pair in undecided[:1] for j, _, at in pair]
+
+
+def loosened(own: Interval, derived: Interval) -> Interval:
+    """The stated bounds, or the derived ones with room to spare where those are tighter and of a moderate size."""
     low, high = derived
-    low, high = low - _LOOSENED * abs(low), high + _LOOSENED * abs(high)
-    if abs(low) < 1e-8:
-        low = -_LOOSENED
-    if abs(high) < 1e-8:
-        high = _LOOSENED
-    return max(own[0], low if abs(low) < 1e9 else own[0]), min(own[1], high if abs(high) < 1e9 else own[1])
+    low = -_LOOSENED if abs(low) < 1e-8 else low - _LOOSENED * abs(low)
+    high = _LOOSENED if abs(high) < 1e-8 else high + _LOOSENED * abs(high)
+    return max(own[0], low) if abs(low) < 1e9 else own[0], min(own[1], high) if abs(high) < 1e9 else own[1]

@@ -18,7 +18,7 @@ from .._model.mpec import Pairs
 from .._model.sparse import Indices, Vector
 from .expressions import Expressions, Unsuited
 from .intervals import Empty, Interval, Side
-from .narrowing import narrowed
+from .narrowing import loosened, narrowed
 from .trust import LARGEST, Doubt, doubt_of_limits, doubt_of_sums
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ _SETTINGS = {
     "constraints/components/maxprerounds": 0,
     "constraints/components/propfreq": -1,
     "propagating/obbt/freq": -1,
+    "numerics/dualfeastol": 1e-9,  # the usual one is larger than the usual gap
 }
 
 
@@ -51,16 +52,10 @@ class GlobalProgram:
         self._rows: list[tuple[int, Interval]] = []
         self._pairs: list[tuple[Side, Side]] = []
         self._alternatives: list[list[int]] = []
-
-    def _add(self, expressions: Symbolic) -> list[int]:
-        known = len(self._expressions.nodes)
-        roots = self._expressions.add(expressions)
-        if (doubt := doubt_of_sums(self._expressions.nodes[known:])) is not None:
-            raise Unsuited(doubt.reason)
-        return roots
+        self._in_cuts: set[int] = set()  # the nodes that only cuts have
 
     def add_rows(self, expressions: Symbolic, lower: Vector, upper: Vector) -> None:
-        for root, limits in zip(self._add(expressions), zip(lower.tolist(), upper.tolist())):
+        for root, limits in zip(self._expressions.add(expressions), zip(lower.tolist(), upper.tolist())):
             if self._expressions.nodes[root].operands:  # the final check judges a row with no variables
                 self._rows.append((root, limits))
 
@@ -68,8 +63,10 @@ class GlobalProgram:
         self._pairs += pairs.as_sides()
 
     def add_alternatives(self, expressions: Symbolic) -> None:
-        """At least one of them is not positive. They are cuts, whose small numbers are ours and not the model's."""
+        """At least one of them is not positive."""
+        known = len(self._expressions.nodes)
         roots = self._expressions.add(expressions)
+        self._in_cuts.update(range(known, len(self._expressions.nodes)))
         if len(roots) > 1:
             self._alternatives.append(roots)
         elif self._expressions.nodes[roots[0]].operands:
@@ -79,12 +76,17 @@ class GlobalProgram:
         """It stops within the absolute `gap` of the optimum."""
         from .scip import ScipError, calling_scip
 
-        (root,) = self._add(objective)
+        expressions = self._expressions
+        (root,) = expressions.add(objective)
         try:
-            bounds, doubt = narrowed(self._expressions, [*self._rows, (root, (-math.inf, cutoff))], self._pairs)
+            ranges, doubt = narrowed(expressions, [*self._rows, (root, (-math.inf, cutoff))], self._pairs, self._clock)
         except Empty:
             return Found(None, cutoff, 0, True)
-        doubt = doubt or doubt_of_limits(np.array([*bounds, *(limits for _, limits in self._rows)]))
+        if (of_model := doubt_of_sums(ranges, set(range(len(ranges.nodes))) - self._in_cuts)) is not None:
+            raise Unsuited(of_model.reason)
+        bounds = [loosened(*ends) for ends in zip(zip(expressions.lower, expressions.upper), ranges.of)]
+        limits = np.array([*bounds, *(limits for _, limits in self._rows)])
+        doubt = doubt or doubt_of_sums(ranges, self._in_cuts) or doubt_of_limits(limits)
         try:
             with calling_scip():
                 return self._solve(bounds, root, cutoff, gap, work, tolerance)._replace(doubt=doubt)

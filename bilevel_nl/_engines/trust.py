@@ -13,7 +13,7 @@ Each test returns why it fails, or None.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +27,13 @@ SPREAD = 2e6  # a tolerance of 1e-9 then lets no more than a thousandth of the s
 LARGEST = 1e12  # SCIP begins to round sums off at 1e15
 NEAREST = 1e-8
 _ZERO = 1e-9  # SCIP drops a smaller coefficient
+_SMALL = 10.0
 
 
 class Doubt(NamedTuple):
     reason: str
     columns: tuple[int, ...] = ()  # the variables whose bounds would cure it
+    term: int = -1  # the node that is out of range
 
 
 def doubt_of_rows(matrix: Sparse) -> Doubt | None:
@@ -54,36 +56,33 @@ def doubt_of_linear(program: Lpec) -> Doubt | None:
     return doubt_of_rows(rows) or doubt_of_limits(limits)
 
 
-def doubt_of_sums(nodes: Sequence[Node]) -> Doubt | None:
-    """Sums inside a term cannot be scaled, so each is judged beside a coefficient of one."""
-    for node in nodes:
-        if node.kind == "sum" and node.weights:
-            sizes = [abs(weight) for weight in node.weights]
-            if max(sizes) > SPREAD or min(sizes) * SPREAD < 1:
-                number = max(sizes) if max(sizes) > SPREAD else min(sizes)
-                return Doubt(f"it has the coefficient {number:.1e} after scaling")
-    return doubt_of_limits(np.array([node.number for node in nodes]))
+def doubt_of_sums(ranges: Ranges, positions: Iterable[int]) -> Doubt | None:
+    """A sum inside a term cannot be scaled, so each is judged beside a coefficient of one.
+
+    A faint term is harmless while its operand is small, since it then hides no more than the tolerance itself.
+    """
+    for node in (ranges.nodes[position] for position in positions):
+        for k, weight in zip(node.operands, map(abs, node.weights)):
+            size = max(map(abs, ranges.of[k]))
+            if weight > SPREAD or (weight * SPREAD < 1 and size > _SMALL and weight * size > _ZERO):
+                return Doubt(f"it has the coefficient {weight:.1e} after scaling")
+        if abs(node.number) > LARGEST:
+            return Doubt(f"it has the constant {node.number:.1e} after scaling")
+    return None
 
 
 def doubt_of_ranges(ranges: Ranges) -> Doubt | None:
     nodes, sizes = ranges.nodes, list[float]()
     for position, node in enumerate(nodes):
         sizes.append(_size(node, ranges.of[position], sizes))
-        if node.kind in ("variable", "abs"):  # a kink is linear on each side
-            continue
-        if node.kind == "sum":
-            lost = [
-                k for k, weight in zip(node.operands, node.weights) if abs(weight) <= _ZERO < abs(weight) * sizes[k]
-            ]
-            if lost:
-                return Doubt("SCIP would take a small coefficient for zero", _columns(nodes, lost))
+        if node.kind in ("variable", "sum", "abs"):  # a kink is linear on each side
             continue
         if large := [k for k in (*node.operands, position) if sizes[k] > LARGEST]:
-            return Doubt(f"{_words(node)} or its argument may exceed {LARGEST:g}", _columns(nodes, large[:1]))
+            reason = f"{_words(node)} or its argument may exceed {LARGEST:g}"
+            return Doubt(reason, _columns(nodes, large[0]), position)
         if _has_pole(node) and _nears_zero(ranges, node.operands[0], in_parts=node.kind == "power"):
-            return Doubt(
-                f"the argument of {_words(node)} may be within {NEAREST:g} of zero", _columns(nodes, [position])
-            )
+            reason = f"the argument of {_words(node)} may be within {NEAREST:g} of zero"
+            return Doubt(reason, _columns(nodes, position), position)
     return None
 
 
@@ -121,8 +120,8 @@ def _words(node: Node) -> str:
     return f"a {node.kind}" if node.kind in ("product", "power") else node.kind
 
 
-def _columns(nodes: Sequence[Node], roots: list[int]) -> tuple[int, ...]:
-    seen, waiting = set(roots), list(roots)
+def _columns(nodes: Sequence[Node], root: int) -> tuple[int, ...]:
+    seen, waiting = {root}, [root]
     while waiting:
         fresh = set(nodes[waiting.pop()].operands) - seen
         seen |= fresh

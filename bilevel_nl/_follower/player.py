@@ -17,9 +17,9 @@ from .._engines.smooth import SmoothProgram
 from .._model.bilevel import Bilevel, Multipliers, Player, excess
 from .._model.functions import Functions, pick
 from .._model.mpec import Lpec
-from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
+from .._model.sparse import ROUNDING, Indices, Mask, Sparse, Vector, largest
+from .edges import FAR_OUT, falls_for_ever, near_a_pole
 from .parts import independent_parts
-from .poles import near_a_pole
 from .sampling import promising, scatter
 
 EXACT = Settings(tolerance=1e-10, iterations=300)
@@ -27,7 +27,7 @@ IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  #
 FEASIBLE = 1e-9  # a reply may miss the scaled rows by this much
 _ACTIVE = 1e-6
 _ZOOMS = 25
-_MOST_ENDS = 200  # variables whose bounds are tried for a pole
+_MOST_ENDS = 200  # variables whose bounds are tried for an endless fall
 
 
 class PlayerSolver:
@@ -132,9 +132,9 @@ class PlayerSolver:
         values = objective.at_many(points)[:, 0]
         missed = self.violations(points)
         self.clock.work += 2e-3 + 1e-7 * points.size
-        if (pole := self._near_a_pole(z, points[missed == 0])) is not None:
-            none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(pole)))
-            return [Outcome(Status.UNBOUNDED, pole, objective.value(pole), none)]
+        if (edge := self._endless_edge(z[: self.bilevel.n], points[missed == 0])) is not None:
+            none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(edge)))
+            return [Outcome(Status.UNBOUNDED, edge, objective.value(edge), none)]
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
         ranked = promising(points[:, self.y], values, missed)[:chosen]
         iterations = 100 if objective.smooth and self.player.rows.smooth else 15
@@ -150,21 +150,33 @@ class PlayerSolver:
             stalled.append(best.point)
         return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
 
-    def _near_a_pole(self, z: Vector, samples: Vector) -> Vector | None:
+    def _endless_edge(self, z: Vector, samples: Vector) -> Vector | None:
         """Among feasible samples, and where one variable goes from a feasible point to the end of its range."""
-        objective, z = self.player.objective, z[: self.bilevel.n]
+        objective = self.player.objective
         assert objective is not None
         starts = np.vstack([z[None], samples]) if self.violation(z) <= FEASIBLE else samples
         starts = starts[np.isfinite(objective.at_many(starts)[:, 0])]
         if not len(starts) or not objective.rest.nnz():
             return None
-        inside, y = starts[0], self.y[:_MOST_ENDS]
+        inside, columns = starts[0], np.tile(self.y[:_MOST_ENDS], 2)
         lower, upper = self.bilevel.implied_for(self.player, *self.bilevel.holding(z, self.y), margin=0.0)
-        ends = np.tile(inside, (2 * len(y), 1))
-        ends[np.arange(2 * len(y)), np.r_[y, y]] = np.r_[lower[y], upper[y]]
-        ends = ends[np.isfinite(ends).all(axis=1)]
-        pole = near_a_pole(objective, inside, np.vstack([ends[self.violations(ends) <= FEASIBLE], samples]))
-        return pole if pole is not None and self.violation(pole) <= self.violation(inside) + ROUNDING else None
+        limits = np.where(np.arange(len(columns)) < len(columns) // 2, lower[columns], upper[columns])
+
+        def moved(which: Mask, values: Vector) -> Vector:
+            points = np.tile(inside, (len(values), 1))
+            points[np.arange(len(values)), columns[which]] = values
+            return points
+
+        def is_feasible(points: Vector) -> Mask:
+            return self.violations(points) <= self.violations(inside[None])[0] + ROUNDING
+
+        ends = moved(np.isfinite(limits), limits[np.isfinite(limits)])
+        pole = near_a_pole(objective, inside, np.vstack([ends[is_feasible(ends)], samples]))
+        if pole is not None and is_feasible(pole[None])[0]:
+            return pole
+        far = [moved(np.isinf(limits), distance * np.sign(limits[np.isinf(limits)])) for distance in FAR_OUT]
+        values = np.column_stack([np.where(is_feasible(at), objective.at_many(at)[:, 0], np.inf) for at in far])
+        return next(iter(far[0][falls_for_ever(values)]), None)
 
     def _zoom(self, z: Vector, random: np.random.Generator) -> Outcome:
         """Random search among feasible points, at every scale at once."""

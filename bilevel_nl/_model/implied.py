@@ -22,7 +22,9 @@ def implied_bounds(
             endless = np.isinf(least)
             least[endless] = 0
             others = accumulate(row, least, count)[row] - least
-            slack = margin * (accumulate(row, np.abs(least), count) + np.abs(limit))[row]
+            slack = (
+                margin * (accumulate(row, np.abs(least), count) + np.where(np.isfinite(limit), np.abs(limit), 0))[row]
+            )
             usable = (accumulate(row, endless * 1.0, count)[row] == endless) & np.isfinite(limit[row])
             bound = (limit[row] - others + slack) / value
             np.minimum.at(upper, column[usable & (value > 0)], bound[usable & (value > 0)])

@@ -16,10 +16,12 @@ from .functions import Functions
 from .implied import implied_bounds
 from .sparse import Mask, Sparse, Vector, indices
 
-_FAR = 1e4  # from zero; nearer than this, a variable loses too few digits to matter
+_FAR = 1e2  # from zero; nearer than this, a variable loses too few digits to matter
 _NARROW = 1e-2  # of its distance from zero: the range of a far variable
+_VERY_FAR = 1e4  # for a variable whose range is not known
 _VERY_NARROW = 1e-4  # the same, for stated bounds at any distance
 _CANCELLED = 1e-4  # of its terms: what is left of a sum whose variables are all in place
+_FIXED = 1e-12  # of its distance from zero: a range that is only rounding
 _MOST_ENTRIES = 1e6  # the least-squares fit is dense
 
 
@@ -51,7 +53,8 @@ def far_origin(problem: Problem, functions: Functions, expansions: Sequence[Expa
         low, high = implied_by(np.ones(len(linear), dtype=bool))
     nearest = np.clip(0, low, high)
     far |= movable & _is_far(low, high)
-    origin = np.where(far & np.isfinite(nearest), np.clip(_rounded(nearest, high - low), lower, upper), 0)
+    on_a_bound = (nearest == lower) | (nearest == upper)
+    origin = np.where(far & np.isfinite(nearest), np.where(on_a_bound, nearest, _rounded(nearest, high - low)), 0)
 
     free = movable & np.isinf(low) & np.isinf(high)
     if free.any():
@@ -68,12 +71,13 @@ def _constants(problem: Problem) -> list[float]:
 
 def _is_far(low: Vector, high: Vector) -> Mask:
     distance, width = np.abs(np.clip(0, low, high)), high - low
-    return (distance >= _FAR) & (np.isinf(width) | (np.abs(width) <= _NARROW * distance))
+    return np.where(np.isinf(width), distance >= _VERY_FAR, (distance >= _FAR) & (np.abs(width) <= _NARROW * distance))
 
 
 def _rounded(values: Vector, width: Vector) -> Vector:
     """To few digits, but for which they stay within a small part of the width."""
-    within = np.where(np.isfinite(width) & (width > 0), width / 10, 1e-9 * np.abs(values))
+    known = np.isfinite(width) & (width > _FIXED * np.abs(values))
+    within = np.where(known, width / 10, np.minimum(1, _VERY_NARROW * np.abs(values)))
     digits = -np.floor(np.log10(np.where(within > 0, within, 1)))
     return np.array([round(value, int(k)) for value, k in zip(values.tolist(), digits.tolist())])
 
@@ -105,7 +109,7 @@ def _fitted(sums: Sparse, levels: Vector, free: Mask) -> Vector:
     norms = np.maximum(own.row_norms(), 1e-300)
     own, levels = own.scale_rows(1 / norms), levels[rows] / norms
     fit = np.linalg.lstsq(own.dense(), levels, rcond=None)[0].astype(float)
-    fit[np.abs(fit) < _FAR] = 0
+    fit[np.abs(fit) < _VERY_FAR] = 0
     left = np.abs(own @ fit - levels)
     misfits = own.column[left[own.row] > _CANCELLED * np.abs(own.value * fit[own.column])]
     fit[misfits] = 0

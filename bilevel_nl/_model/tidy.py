@@ -107,7 +107,7 @@ def _snap_rows_of_integers(problem: Problem, result: Tidy, by_row: Sparse, const
     for row in np.setdiff1d(result.kept, np.r_[mixed, indices(list(problem.complements))]).tolist():
         if not (step := common_step(by_row.value[starts[row] : starts[row + 1]])):
             continue
-        for limits in (result.lower, result.upper):
+        for limits in (side for side in (result.lower, result.upper) if np.isfinite(side[n + row])):
             nearest = np.round((limits[n + row] - constant[row]) / step) * step + constant[row]
             noise = NEAR_WHOLE * min(1, step) + result.rounding[n + row]
             if ROUNDING / 4 * abs(nearest) < abs(nearest - limits[n + row]) <= noise:

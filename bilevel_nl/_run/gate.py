@@ -62,7 +62,7 @@ class Gate:
     def __init__(self, incumbent: Incumbent, referee: Referee) -> None:
         self._incumbent, self._referee = incumbent, referee
         self._highest: dict[Source, Bound] = {}
-        self._doubt = ""
+        self._doubts: dict[Source, str] = {}
         self._ray: tuple[Vector, Vector] | None = None
         self._ray_is_proof = False
 
@@ -71,8 +71,8 @@ class Gate:
     def add(self, bound: Bound) -> None:
         if not bound.value > -math.inf:
             return
+        self._doubts[bound.source] = bound.doubt
         if bound.doubt:
-            self._doubt = bound.doubt
             return
         known = self._highest.get(bound.source)
         if known is None or bound.value >= known.value:
@@ -182,7 +182,7 @@ class Gate:
                 return f"a verified point is better than the bound from {bound.source.method}, which is dropped"
         if best is not None and not best.verdict.proved and self.bound is not None:
             return "the follower is only searched"
-        return self._doubt
+        return next(filter(None, self._doubts.values()), "")
 
     def standing(self) -> str:
         """The bound in the file's terms, and the gap relative to max(1, |F|)."""

@@ -85,9 +85,10 @@ class Form:
         b = np.r_[high[own], bounds[1][self.y], -low[own], -bounds[0][self.y]]
         widths = np.tile(b[: len(b) // 2] + b[len(b) // 2 :], 2)
         self.G, self.b, self.widths = G[np.isfinite(b)], b[np.isfinite(b)], widths[np.isfinite(b)]
-        # What one of the file's units is on each side, and the size of what its limit was added up from.
+        # What a unit of the run's row and of the file's is on each side, and what its limit was added up from.
         file_units = np.r_[(scale * model.row_scale)[own], 1 / model.units[self.y]]
         constants = np.r_[np.abs(bilevel.rows.constant * scale)[own], np.zeros(len(self.y))]
+        self.run_units = np.tile(np.r_[scale[own], np.ones(len(self.y))], 2)[np.isfinite(b)]
         self.file_units = np.tile(file_units, 2)[np.isfinite(b)]
         self.terms = np.abs(self.b) + np.tile(constants, 2)[np.isfinite(b)]
         self.A, self.B = (self.G @ scipy.sparse.diags(mask * 1.0) for mask in (~self.is_y, self.is_y))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._model.lattice import common_step, whole_steps
-from ..._model.sparse import Indices, Vector
+from ..._model.sparse import EPSILON, Indices, Vector
 from ..._run.gate import Bound, Source
 from ..._run.run import Run
 from .form import Form
@@ -57,18 +57,24 @@ def knapsack_of(form: Form, game: Interdiction) -> Knapsack | None:
         program.row_upper[own[0]],
     )
     prices, low, high = (prices, low, high) if np.all(prices >= 0) else (-prices, -high, -low)
-    steps = [common_step(values) for values in (prices, game.weights[0], game.profit)]
-    if not all(steps) or np.any(prices < 0) or low > 0 or not 0 <= high < np.inf:
+    if np.any(prices < 0) or low > 0 or not 0 <= high < np.inf:
         return None
-    price, weight, profit = (np.round(v / step) for v, step in zip((prices, game.weights[0], game.profit), steps))
-    limits = np.array([high, game.capacities[0]])
-    budget, capacity = map(
-        int, np.minimum(whole_steps(limits, np.array(steps[:2]), limits), [price.sum(), weight.sum()])
+    # Any prices are whole numbers of a step as small as their rounding, and the table is coarse in any case.
+    rounding = EPSILON * max(high, prices.max()) / len(prices)
+    steps = [common_step(prices) or rounding, common_step(game.weights[0]), common_step(game.profit)]
+    if not all(steps):
+        return None
+    price, weight, profit = (
+        [round(value / step) for value in values.tolist()]
+        for values, step in zip((prices, game.weights[0], game.profit), steps)
     )
-    if capacity > _MOST_CAPACITY or profit.sum() >= 2**31 or len(x) * capacity > 5e7:
+    limits = np.array([high, game.capacities[0]])
+    fitting = whole_steps(limits, np.array(steps[:2]), limits).tolist()
+    budget, capacity = int(min(fitting[0], sum(price))), int(min(fitting[1], sum(weight)))
+    if capacity > _MOST_CAPACITY or sum(profit) >= 2**31 or len(x) * capacity > 5e7:
         return None
-    order = np.lexsort((-profit, -profit / np.maximum(weight, 1e-9)))
-    price_list, weight_list, profit_list = (values[order].astype(int).tolist() for values in (price, weight, profit))
+    order = np.lexsort((-np.array(profit), -np.array(profit) / np.maximum(weight, 1e-9)))
+    price_list, weight_list, profit_list = ([values[k] for k in order.tolist()] for values in (price, weight, profit))
     return Knapsack(
         x[order], game.y[order], price_list, weight_list, profit_list, budget, capacity, game.stake * steps[2]
     )
@@ -108,7 +114,10 @@ class Search:
         game, clock = self._game, self._run.clock
         cells = max(entries / (len(game.price) + 1), 4)
         rows = min(game.budget + 1, max(cells**0.5, cells / (game.capacity + 1)))
-        self._steps = coarse, rough = int(-(-(game.budget + 1) // rows)), int(-(-(game.capacity + 1) // (cells / rows)))
+        self._steps = coarse, rough = (
+            -(-(game.budget + 1) // max(int(rows), 1)),
+            int(-(-(game.capacity + 1) // (cells / rows))),
+        )
         self._table = [np.zeros((game.budget // coarse + 1, game.capacity // rough + 1), dtype=np.int32)]
         for price, weight, profit in zip(game.price[::-1], game.weight[::-1], game.profit[::-1]):
             later, cost = self._table[-1], price // coarse

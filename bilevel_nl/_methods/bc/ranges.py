@@ -82,6 +82,6 @@ class Trust:
         if not form.f.is_linear:
             limits.append((expressions.add(symbolic(form.f).expression - w[form.n])[0], (0.0, 0.0)))
         try:
-            return narrowed(expressions, limits, program.pairs.as_sides())[1]
+            return narrowed(expressions, limits, program.pairs.as_sides(), self._run.clock)[1]
         except Empty:
             return None

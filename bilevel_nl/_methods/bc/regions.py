@@ -18,7 +18,7 @@ from .points import THINNEST
 
 Bounds = tuple[Vector, Vector]
 _MARGIN = 2.5e-6  # in the file's row, by which an answer bars a reply: more than other solvers' tolerance
-_LEAST_MARGIN = 1e-9  # in x: more than the final check's
+_LEAST_MARGIN = 1e-9  # in the scaled row: more than the final check's
 _BOUND_ERROR = 1e-9  # of a bound that SCIP has derived for a continuous variable
 _DEPTH = 1e-3  # a point must lie this far inside a move's set
 _MOST_ENTRIES = 100_000  # of the moves that are kept
@@ -88,7 +88,8 @@ class Replies:
             sizes = np.abs(facets[:, ~form.is_integer]).max(axis=1, initial=0)
             sizes = np.where(strict, np.where(sizes > 0, sizes, np.abs(facets).max(axis=1)), 1)
             facets, limits = facets / sizes[:, None], limits / sizes
-            margins[strict] = np.clip(_MARGIN * form.file_units[sides] / sizes, _LEAST_MARGIN, _MARGIN)[strict]
+            least = _LEAST_MARGIN * (form.run_units[sides] / sizes + np.abs(limits) / 10)
+            margins[strict] = np.minimum(np.maximum(_MARGIN * form.file_units[sides] / sizes, least), _MARGIN)[strict]
         return Exits(np.vstack([facets, row]), np.r_[limits, limit], np.r_[margins, 0])
 
     def _moving_with_x(self, reply: Vector, bounds: Bounds) -> Exits:

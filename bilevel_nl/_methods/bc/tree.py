@@ -5,6 +5,7 @@ SCIP is never given a solution. Points go through the final check, and their val
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,9 @@ _INTEGRAL_ROUNDS = 10
 _REPLY_SHARE = 0.25  # of the work, for replies that no node needs
 _FEW_LINKING = 15
 _MOST_UNBOUNDED = 200  # nodes whose relaxation is unbounded
+_MOST_WITHOUT_BOUND = 1000  # nodes; SCIP may split an unbounded factor for ever, and never ask us
 _MOST_FINE_SPLITS = 3000  # of nodes that only SCIP's tolerance keeps open
+_MOST_TIE_SPLITS = 100  # the same, of nodes whose value is only approached
 _MOST_LIMITS = 300  # at one node; a quadratic follower's replies may otherwise creep along for ever
 _WITHIN = 0.9  # of tol: near enough to a value that is only approached, yet as far from the limit as that allows
 _LINE_EVERY = 1.0  # work
@@ -45,6 +48,8 @@ class Tree:
     def __init__(
         self, run: Run, form: Form, program: Lpec, game: Interdiction | None, doubt: Callable[[float], str] | None
     ) -> None:
+        form = copy.copy(form)
+        form.relaxation = program
         self.run, self.form, self._game, self._doubt = run, form, game, doubt
         self._values_only = game is not None and game.stake is not None
         tight = form.has_continuous_limits or not (form.f.is_linear and form.F.is_linear)
@@ -59,7 +64,7 @@ class Tree:
         self._moves = None if game is not None else Moves(form, (program.lower, program.upper))
         self._solved: dict[bytes, Vector | Limit | None] = {}
         self._suggested: list[Vector] = []
-        self._everywhere: list[Limit] = []
+        self._everywhere: dict[bytes, Limit] = {}
         self._at_node: dict[int, list[Limit]] = {}
         self._node, self._rounds, self._integral_rounds, self._pivots = -1, 0, 0, 0
         self._unbounded_nodes = self._fine_splits = 0
@@ -79,6 +84,11 @@ class Tree:
             _Handler(self), "follower", "the follower is optimal", sepapriority=100, enfopriority=-3_000_000,
             chckpriority=-3_000_000, sepafreq=1, needscons=False,
         )  # fmt: skip
+        if not (self.form.f.is_linear and self.form.F.is_linear):
+            model.includeConshdlr(
+                _EarlyHandler(self), "early", "the same, before products are branched on", enfopriority=60,
+                chckpriority=-3_000_000, needscons=False,
+            )  # fmt: skip
         self._lower_cutoff()
         ending = self._scip.solve(SCIP_EVENTTYPE.NODEFOCUSED, self._between_nodes)
         self.nodes = model.getNNodes()
@@ -141,6 +151,8 @@ class Tree:
         run.clock.work += 2e-4 + self._work_per_pivot * (pivots - self._pivots)
         self._pivots = pivots
         self._hand_over(model.getDualbound())
+        if model.getNNodes() > _MOST_WITHOUT_BOUND and model.getDualbound() <= -ENDLESS:
+            self._run_away()
         if run.clock.work >= self._last_line + _LINE_EVERY:
             self._last_line, best = run.clock.work, None if run.best is None else run.best.z
             run.progress.step("bc", best, 0.0, f"{model.getNNodes()} nodes, {run.gate.standing()}")
@@ -196,8 +208,11 @@ class Tree:
         if not limit.coefficients.any() and limit.limit > 0:
             self.run.gate.add(Bound(np.inf, Source("the follower's ray"), reason="the follower has no optimum"))
             raise Stop
-        self._everywhere.append(limit)
+        self._keep_everywhere(limit)
         return limit
+
+    def _keep_everywhere(self, limit: Limit) -> None:
+        self._everywhere[np.r_[limit.coefficients, limit.limit].tobytes()] = limit
 
     def _is_best(self, w: Vector, reply: Vector) -> bool:
         """To within SCIP's tolerance, below which no cut would move it."""
@@ -262,49 +277,63 @@ class Tree:
 
     def enforce(self) -> Any:
         """At a point whose integers are whole."""
-        form, (w, bounds) = self.form, self._enter()
+        w, bounds = self._enter()
         self._integral_rounds += 1
-        cuts = self._has_basis and self._integral_rounds <= _INTEGRAL_ROUNDS
-        moves = self._moves if cuts and not self._can_spare_a_reply else None
+        moves = self._moves if self._may_cut and not self._can_spare_a_reply else None
         if moves is not None and (result := self._cut(moves.around(w, bounds), w, bounds)) != _NOTHING:
             return result
-        endless = self._scip.model.getLPSolstat() == SCIP_LPSOLSTAT.UNBOUNDEDRAY
         point = self._rounded(w)
-        self._unbounded_nodes += endless
-        if endless and (largest(point[form.linking]) > 1e9 or self._unbounded_nodes > _MOST_UNBOUNDED):
+        if self._scip.model.getLPSolstat() != SCIP_LPSOLSTAT.UNBOUNDEDRAY:
+            return self._move_on(point, w, bounds) or self._settle(point, float(self.form.relaxation.cost @ w), bounds)
+        self._unbounded_nodes += 1
+        if largest(point[self.form.linking]) > 1e9 or self._unbounded_nodes > _MOST_UNBOUNDED:
             return self._run_away()
+        return self._move_on(point, w, bounds, endless=True) or self._run_away()
+
+    def enforce_early(self) -> Any:
+        """SCIP would refine its products to the last digits at a point that is no reply, so this comes before that."""
+        w, bounds = self._enter()
+        point = self._rounded(w)
+        if not self._has_basis or largest(point - w) > 1e-9 or self._integral_rounds > _INTEGRAL_ROUNDS:
+            return SCIP_RESULT.FEASIBLE
+        self._integral_rounds += 1
+        return self._move_on(point, w, bounds) or SCIP_RESULT.FEASIBLE
+
+    @property
+    def _may_cut(self) -> bool:
+        return self._has_basis and self._integral_rounds <= _INTEGRAL_ROUNDS
+
+    def _move_on(self, point: Vector, w: Vector, bounds: Bounds, endless: bool = False) -> Any:
+        """A cut or children that leave w out, since it holds no best reply. None if there are none.
+
+        `point` is w rounded, and `endless` says that the relaxation is unbounded along a ray from it.
+        """
+        form = self.form
         if not endless and touches(point, self._limits_here()):
-            return self._settle(point, w, bounds)
+            return None
         if (reply := self._reply(point)) is None:
-            return self._without_reply(point, w, bounds) or (
-                self._run_away() if endless else self._settle(point, w, bounds)
-            )
+            return self._without_reply(point, w, bounds)
         if self._scip.model.getLPSolstat() == SCIP_LPSOLSTAT.OBJLIMIT:  # the reply has lowered the cutoff
             return _EMPTY
         if self._game is not None and (result := self._interdiction_cut(reply[form.y], w, bounds)) != _NOTHING:
             return result
         if self._is_best(point, reply):
-            return self._along_the_ray(reply, bounds) if endless else self._settle(point, w, bounds)
+            return self._along_the_ray(reply, bounds) if endless else None
         if self._game is not None:
-            children = [[Limit(*self._game.cut(reply[form.y], form.value))]]
-            return self._add_children(children, w) or self._settle(point, w, bounds)
+            return self._add_children([[Limit(*self._game.cut(reply[form.y], form.value))]], w)
 
         exits, least = self._replies.exits(reply, bounds), form.f.varying(reply)
         if self._moves is not None and not endless and form.value @ point > least + 1e-6 * max(1, abs(least)):
             self._moves.learn(reply - point)
         if not len(form.in_rows):
-            self._everywhere.append(Limit(exits.facets[-1], exits.limits[-1]))
+            self._keep_everywhere(Limit(exits.facets[-1], exits.limits[-1]))
             added = self._scip.add_cut(Row(exits.facets[-1], exits.limits[-1]), w, bounds, local=False)
             if added is not None:
                 return _outcome(added)
-        elif cuts and not form.has_continuous_limits and (result := self._cut(exits, w, bounds)) != _NOTHING:
+        elif self._may_cut and not form.has_continuous_limits and (result := self._cut(exits, w, bounds)) != _NOTHING:
             return result
         by_variable = len(exits.limits) > 1 and not (form.has_continuous_limits or endless)
-        return (
-            (by_variable and self._split(w, bounds))
-            or self._branch_on(exits, w)
-            or (self._run_away() if endless else self._settle(point, w, bounds))
-        )
+        return (by_variable and self._split(w, bounds)) or self._branch_on(exits, w)
 
     def _without_reply(self, point: Vector, w: Vector, bounds: Bounds) -> Any:
         """The follower has no best reply at this x, which says nothing of any other."""
@@ -319,13 +348,14 @@ class Tree:
         exits = self._replies.exits(reply, bounds)
         row, limit = exits.facets[-1], exits.limits[-1]
         known = any(limit <= own.limit and np.array_equal(row, own.coefficients) for own in self._limits_here())
-        return self._run_away() if known or self._game is not None else self._branch_on(exits, None)
+        return None if known or self._game is not None else self._branch_on(exits, None)
 
     def without_lp(self) -> Any:
         """SCIP could not solve the node's LP."""
         bounds = self._scip.bounds()
         lowest = self._scip.model.getCurrentNode().getLowerbound()
-        return self._split(np.clip(0, *bounds), bounds) or self._close(lowest if lowest > -ENDLESS else -np.inf)
+        point = np.clip(0, *bounds)
+        return self._split(point, bounds) or self._settle(point, lowest if lowest > -ENDLESS else -np.inf, bounds)
 
     # Branching
 
@@ -349,7 +379,7 @@ class Tree:
         return SCIP_RESULT.BRANCHED
 
     def _limits_here(self) -> list[Limit]:
-        node, limits = self._scip.model.getCurrentNode(), list(self._everywhere)
+        node, limits = self._scip.model.getCurrentNode(), list(self._everywhere.values())
         while node is not None and self._at_node:
             limits += self._at_node.get(node.getNumber(), [])
             node = node.getParent()
@@ -393,9 +423,9 @@ class Tree:
             best.value - 0.9 * self.run.incumbent.allowed_gap(best.value)
         )
 
-    def _settle(self, point: Vector, w: Vector, bounds: Bounds) -> Any:
+    def _settle(self, point: Vector, value: float, bounds: Bounds) -> Any:
         """No cut moves the node's solution. It is near a best reply or a strict limit, or owed to a tolerance."""
-        form, limits, value = self.form, self._limits_here(), float(self.form.relaxation.cost @ w)
+        form, limits = self.form, self._limits_here()
         on_a_limit = touches(point, limits)
         if on_a_limit and most_clearance(form, bounds, limits, self.run.clock) == 0:
             return _EMPTY
@@ -410,7 +440,7 @@ class Tree:
             binding = [*limits, Limit(exits.facets[-1], exits.limits[-1])]
             limits = binding if len(exits.limits) == 1 else limits
         tip = polished(form, point, binding, self.run.clock)
-        if tip.solved and (result := self._from_the_tip(tip.point, binding, value, bounds)):
+        if tip.solved and (result := self._from_the_tip(tip.point, point, binding, value, bounds)):
             return result
         if not tip.solved and not form.has_continuous_limits:
             self._offer(point)
@@ -432,7 +462,7 @@ class Tree:
 
         return self._split_finely(point, bounds, value, exact_value)
 
-    def _from_the_tip(self, tip: Vector, limits: list[Limit], value: float, bounds: Bounds) -> Any:
+    def _from_the_tip(self, tip: Vector, point: Vector, limits: list[Limit], value: float, bounds: Bounds) -> Any:
         """The tip is the node's exact solution. On a strict limit it may be no point, and only those beside it are."""
         form, candidate = self.form, tip
         if not self._offer(tip) and touches(tip, limits):
@@ -441,6 +471,9 @@ class Tree:
             if self._offer(candidate := inside):
                 if value < form.F.varying(tip) - self._allowed(tip, self.run.incumbent.proof_gap):
                     return None
+                # Other integers may attain what these only approach.
+                if not self._reaches_cutoff(value) and (result := self._split_any(point, bounds, _MOST_TIE_SPLITS)):
+                    return result
                 self._approached = min(self._approached, value, form.F.varying(tip))
                 return _EMPTY
         if self._reaches_cutoff(value) or self._game is not None:
@@ -471,19 +504,25 @@ class Tree:
             self._allowed(tip, _WITHIN * self.run.options.tol),
         )
         share = min(max(allowed / loss, 1 / clearance), 1.0) if loss > allowed else 1.0
-        return tip + share * (far.point - tip)
+        nearer = polished(form, tip, limits, clock, share * clearance) if share < 1 else far
+        return nearer.point if nearer.solved else tip + share * (far.point - tip)
 
     def _split_finely(self, point: Vector, bounds: Bounds, value: float, exact_value: Callable[[], float]) -> Any:
         """If SCIP's tolerance leaves a gap, split until the integers are fixed, when the node's value is exact."""
         if self._reaches_cutoff(value):
             return self._close(value)
         integers = self.form.relaxation.integers
-        open_ones = integers[bounds[0][integers] < bounds[1][integers]].tolist()
-        if not open_ones:
+        if np.array_equal(bounds[0][integers], bounds[1][integers]):
             return self._close(max(value, exact_value()))
+        return self._split_any(point, bounds, _MOST_FINE_SPLITS) or self._close(value)
+
+    def _split_any(self, point: Vector, bounds: Bounds, most: int) -> Any:
+        """On any integer, unless there have been that many such splits."""
+        integers = self.form.relaxation.integers
+        open_ones = integers[bounds[0][integers] < bounds[1][integers]].tolist()
+        if not open_ones or self._fine_splits >= most:
+            return None
         self._fine_splits += 1
-        if self._fine_splits > _MOST_FINE_SPLITS:
-            return self._close(value)
         return self._split(point, bounds) or self._split_among(open_ones, point, bounds)
 
 
@@ -513,3 +552,20 @@ class _Handler(pyscipopt.Conshdlr):
     def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
         self._tree.guarded(lambda: self._tree.suggest(solution), None)
         return {"result": SCIP_RESULT.INFEASIBLE}
+
+
+class _EarlyHandler(pyscipopt.Conshdlr):
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+
+    def conslock(self, *_: Any) -> None:
+        """The other handler has locked every variable."""
+
+    def consenfolp(self, *_: Any) -> dict[str, Any]:
+        return self._tree.guarded(self._tree.enforce_early, _EMPTY)
+
+    def consenfops(self, *_: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.FEASIBLE}
+
+    def conscheck(self, *_: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.FEASIBLE}
