@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscipopt import SCIP_PARAMSETTING, quicksum
+from pyscipopt import SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RESULT, quicksum
 
 from .._clock import Clock
 from .._model.mpec import Lpec
 from .._model.sparse import Indices, Sparse, Vector, indices, largest
 from .scip import ENDLESS, Scip
+
+NOTHING, CUT = SCIP_RESULT.DIDNOTFIND, SCIP_RESULT.SEPARATED
+EMPTY, BRANCHED = SCIP_RESULT.CUTOFF, SCIP_RESULT.BRANCHED
 
 _LEAST_SHARE = 1e-6  # of a cut's largest coefficient; smaller ones are taken out by their bounds
 _LEAST_DEPTH = 1e-5
@@ -66,23 +69,32 @@ class CuttingTree(Scip):
     def begin(self) -> None:
         self.variables = [self.model.getTransformedVar(variable) for variable in self.variables]
 
+    def lock(self, count: int, kind: int) -> None:
+        """In both directions, since our handler may object to any change."""
+        for variable in self.variables:
+            self.model.addVarLocksType(self.model.getTransformedVar(variable), kind, count, count)
+
+    @property
+    def has_basis(self) -> bool:
+        return bool(self.model.getLPSolstat() == SCIP_LPSOLSTAT.OPTIMAL and self.model.isLPSolBasic())
+
     def point(self) -> Vector:
         return np.array([variable.getLPSol() for variable in self.variables])
 
     def bounds(self) -> tuple[Vector, Vector]:
         return np.array([v.getLbLocal() for v in self.variables]), np.array([v.getUbLocal() for v in self.variables])
 
-    def add_cut(self, cut: Row, point: Vector, bounds: tuple[Vector, Vector], local: bool = True) -> bool | None:
-        """Whether it leaves the node empty; None if it is too shallow to be of use."""
+    def add_cut(self, cut: Row, point: Vector, bounds: tuple[Vector, Vector], local: bool = True) -> Any:
+        """CUT, or EMPTY if it leaves the node so, or NOTHING if it is too shallow to be of use."""
         if not (size := largest(cut.coefficients)):
-            return True if cut.limit > _LEAST_DEPTH else None
+            return EMPTY if cut.limit > _LEAST_DEPTH else NOTHING
         values, limit = cut.coefficients / size, cut.limit / size
         farthest = np.where(values > 0, bounds[1], bounds[0])
         small = (np.abs(values) < _LEAST_SHARE) & (np.abs(farthest) < ENDLESS) & local
         limit -= float(values[small] @ farthest[small])
         values[small] = 0
         if limit - values @ point < _LEAST_DEPTH * max(1, abs(limit)):
-            return None
+            return NOTHING
         model, self._cuts = self.model, self._cuts + 1
         row = model.createEmptyRowUnspec(f"bilevel{self._cuts}", limit, None, local=local, removable=True)
         model.cacheRowExtensions(row)
@@ -93,7 +105,7 @@ class CuttingTree(Scip):
         if not local:
             model.addPoolCut(row)
         model.releaseRow(row)
-        return bool(empty)
+        return EMPTY if empty else CUT
 
     def add_child(self, rows: Sequence[Row]) -> int:
         child = self.model.createChild(0, self.model.getLocalEstimate())

@@ -90,7 +90,7 @@ class Follower:
 
     def multipliers(self) -> Multipliers | None:
         """At z, which is a best reply. None for a kind that has none."""
-        return self.solver.estimate_multipliers(self.z)
+        return self.solver.fit_multipliers(self.z)
 
     def is_only_reply(self) -> bool:
         """Whether z is proved to be its one best reply."""

@@ -216,6 +216,10 @@ class PlayerSolver:
         return SmoothProgram(Functions.general(w, ca.sumsqr(y - target) / 2), rows, self.clock, self.y)
 
     def estimate_multipliers(self, z: Vector) -> Multipliers:
+        """For a start, where zeros will do if the fit fails."""
+        return self.fit_multipliers(z) or Multipliers(np.zeros(len(self.player.rows)), np.zeros(self.bilevel.n))
+
+    def fit_multipliers(self, z: Vector) -> Multipliers | None:
         """The multipliers of the active rows and bounds that best meet stationarity, in least squares."""
         rows, count = self.player.rows, len(self.y)
         values = np.r_[rows(z), z[self.y]]
@@ -234,6 +238,8 @@ class PlayerSolver:
             np.r_[np.where(values - lower <= near, np.inf, 0), np.full(count, np.inf)],
             hessian=Sparse.of((size, size), residual, residual),
         )
-        found, on_bounds = solve_convex(fit, self.clock).point, np.zeros(self.bilevel.n)
+        if (outcome := solve_convex(fit, self.clock)).value == np.inf:  # one that stopped short is still a fit
+            return None
+        found, on_bounds = outcome.point, np.zeros(self.bilevel.n)
         on_bounds[self.y] = found[len(rows) : len(values)]
         return Multipliers(found[: len(rows)], on_bounds)

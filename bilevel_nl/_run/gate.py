@@ -57,7 +57,10 @@ def claim_of(clash: Clash) -> Claim:
 
 
 class Gate:
-    """What it says follows the best point: a bound that a later point contradicts is gone from then on."""
+    """What it says follows the best point: a bound that a later point contradicts is gone from then on.
+
+    Another thread may read it while a method adds to it.
+    """
 
     def __init__(self, incumbent: Incumbent, referee: Referee) -> None:
         self._incumbent, self._referee = incumbent, referee
@@ -100,7 +103,7 @@ class Gate:
         """The bounds that stand."""
         if self._ray is not None:
             return []
-        return [bound for bound in self._highest.values() if not self._is_contradicted(bound)]
+        return [bound for bound in list(self._highest.values()) if not self._is_contradicted(bound)]
 
     @property
     def ray(self) -> tuple[Vector, Vector] | None:
@@ -177,12 +180,12 @@ class Gate:
         best = self._incumbent.best
         if self.settled:
             return ""
-        for bound in self._highest.values():
+        for bound in list(self._highest.values()):
             if self._is_contradicted(bound):
                 return f"a verified point is better than the bound from {bound.source.method}, which is dropped"
         if best is not None and not best.verdict.proved and self.bound is not None:
             return "the follower is only searched"
-        return next(filter(None, self._doubts.values()), "")
+        return next(filter(None, list(self._doubts.values())), "")
 
     def standing(self) -> str:
         """The bound in the file's terms, and the gap relative to max(1, |F|)."""

@@ -59,6 +59,8 @@ class Form:
         self.size = self.n + (not self.f.is_linear) + added + (not self.F.is_linear)
         self.is_y, self.is_integer = (np.isin(np.arange(self.size), some) for some in (self.y, bilevel.integers))
 
+        self.is_pure = bool(self.is_integer[: self.n].all())
+
         matrix = bilevel.rows.linear.canonical()
         norms = matrix.row_norms()
         least = np.full(len(norms), np.inf)

@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ..._engines.expressions import Expressions
-from ..._engines.intervals import Empty
+from ..._engines.intervals import Empty, Ranges
 from ..._engines.narrowing import narrowed
-from ..._engines.trust import Doubt, doubt_of_linear, doubt_of_rows
+from ..._engines.trust import Doubt, doubt_of_linear, doubt_of_ranges, doubt_of_rows
 from ..._follower.integer import integer_reply
 from ..._follower.player import PlayerSolver
 from ..._model.functions import Functions
@@ -20,7 +20,7 @@ from ..._model.mpec import Lpec
 from ..._model.sparse import Sparse
 from ..._run.run import Run
 from .._fit import out_of_range
-from .form import Form, Quadratic
+from .form import Form
 
 
 def limit_the_followers_value(form: Form, follower: PlayerSolver) -> None:
@@ -57,30 +57,29 @@ class Trust:
         self._run, self._form, self._program = run, form, program
         objectives = [np.r_[part.linear, part.hessian.value] for part in (form.F, form.f)]
         spread = doubt_of_rows(Sparse.stack([Sparse.from_dense(numbers[None]) for numbers in objectives]))
-        self._of_numbers = doubt_of_linear(program) or spread
-        self._of_ranges: Doubt | None = None
-        self._cutoff = -math.inf if form.F.is_linear and form.f.is_linear else math.nan  # at which that was found
+        self._doubt = out_of_range(run, "SCIP", doubt_of_linear(program) or spread)
+        self._is_final = bool(self._doubt) or (form.F.is_linear and form.f.is_linear)
+        self._cutoff: float | None = None  # at which the ranges were last in doubt
 
     def doubt(self, cutoff: float) -> str:
-        """Of a claim about the points whose F, as the tree has it, is below the cutoff."""
-        unknown = math.isnan(self._cutoff) or (self._of_ranges is not None and cutoff < self._cutoff)
-        if unknown and self._of_numbers is None:
-            self._cutoff, self._of_ranges = cutoff, self._doubt_of_ranges(cutoff)
-        return out_of_range(self._run, "SCIP", self._of_numbers or self._of_ranges)
+        """Of a claim about the points whose F, as the tree has it, is below the cutoff. A lower one may end it."""
+        if not self._is_final and cutoff != self._cutoff:
+            self._doubt = out_of_range(self._run, "SCIP", self._doubt_of_ranges(cutoff))
+            self._is_final, self._cutoff = not self._doubt, cutoff
+        return self._doubt
 
     def _doubt_of_ranges(self, cutoff: float) -> Doubt | None:
         form, program = self._form, self._program
         w = ca.SX.sym("w", form.size)
-
-        def symbolic(part: Quadratic) -> Functions:
-            return Functions.quadratic_form(w, 0.0, part.linear, part.hessian)
-
+        F, f = (Functions.quadratic_form(w, 0.0, part.linear, part.hessian).expression for part in (form.F, form.f))
         expressions = Expressions(w, program.lower, program.upper)
-        rows = expressions.add(Functions.affine(w, program.matrix).expression)
-        limits = list(zip(rows, zip(program.row_lower.tolist(), program.row_upper.tolist())))
-        limits.append((expressions.add(symbolic(form.F).expression)[0], (-math.inf, cutoff)))
+        limits = [(expressions.add(F)[0], (-math.inf, cutoff))]
         if not form.f.is_linear:
-            limits.append((expressions.add(symbolic(form.f).expression - w[form.n])[0], (0.0, 0.0)))
+            limits.append((expressions.add(f - w[form.n])[0], (0.0, 0.0)))
+        if doubt_of_ranges(Ranges(expressions)) is None:
+            return None
+        rows = expressions.add(Functions.affine(w, program.matrix).expression)
+        limits += zip(rows, zip(program.row_lower.tolist(), program.row_upper.tolist()))
         try:
             return narrowed(expressions, limits, program.pairs.as_sides(), self._run.clock)[1]
         except Empty:
