@@ -50,7 +50,7 @@ def without_point(end: Halt | Claim, run: Run | None, seconds: float, warnings: 
             lines += _follower_trouble(run)
         if end.code in (*_LIMITS, Code.OUT_OF_MEMORY) and (bound := run.gate.bound_on_objective) is not None:
             lines.append(f"Bound on F: {bound:.10g}.")
-        if isinstance(end, Claim) or bound is not None or end.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
+        if isinstance(end, Claim) or bound is not None or (end.code == Code.FAILURE and len(lines) == 1):
             lines += _proof_lines(run.gate, with_bound=bound is not None)
     return Result(
         code=int(end.code + _NO_POINT * (end.code in _LIMITS)),

@@ -10,6 +10,7 @@ from .._nl.problem import AT_LOWER, AT_UPPER, ROW, VAR
 from .verdict import Verdict
 
 _SOLVERS_MISS = 1e-8  # of a large limit: the most that a solver leaves, since it works on scaled rows
+_FARTHEST = 1e-3  # of the variables' sizes, from where a row holds. On y^2 <= 0 a solver stops that far short.
 
 
 def check_feasibility(model: Model, z: Vector) -> Verdict:
@@ -55,6 +56,9 @@ def check_feasibility(model: Model, z: Vector) -> Verdict:
     broken = model.is_row_of_integers & (real > NEAR_WHOLE * norms)
     if (large := real > FEASIBILITY * norms).any():
         broken |= large & ~_is_harmless(model, z, np.sign(limits - rows) * real, limits)
+    if (curved := model.functions.curved[:m] & (real > 0)).any():  # exp(-y) <= exp(-x) is missed by little anywhere
+        slopes = abs(model.functions.jacobian(z).canonical()) @ np.maximum(np.abs(z), 1)
+        broken |= curved & (slopes[:m] > 0) & (real > _FARTHEST * slopes[:m])
     if broken.any():
         first = int(broken.argmax())
         return Verdict(f"it misses row {problem.name(ROW, first)} by {beyond[first]:.1e}", worst)

@@ -21,8 +21,6 @@ from .._nl.problem import VAR
 from .feasibility import check_feasibility
 from .verdict import Verdict
 
-_GAIN = 1e-8  # in the follower's scaled objective, so that its units do not matter
-
 
 def check(model: Model, players: list[PlayerSolver], z: Vector, thorough: bool = True) -> Verdict:
     """Without `thorough`, a nonconvex follower is searched only briefly, and a pass is provisional."""
@@ -66,7 +64,7 @@ def check_followers(
 def _check_player(model: Model, number: int, solver: PlayerSolver, z: Vector, stated: float, thorough: bool) -> Verdict:
     player, follower = solver.player, follower_at(solver, z)
     now, terms = follower.level()
-    allowed = min(_GAIN * max(1, abs(now) / 10), FEASIBILITY * abs(player.scale) * max(1, stated)) + ROUNDING * terms
+    allowed = min(follower.allowed_gain(), FEASIBILITY * abs(player.scale) * max(1, stated) + ROUNDING * terms)
     found = follower.finding(now - allowed, thorough)
     if found.least == np.inf and found.reply.status is not Status.UNBOUNDED:
         found = replace(follower, solver=_admitting(solver, z)).finding(now - allowed, thorough)

@@ -24,7 +24,8 @@ from .._model.sparse import Sparse, Vector, indices, largest
 NEAR_TIE = 1e-7  # of a reduced cost's terms: what the final check lets pass as a tie
 TRUE_TIE = 1e-9  # what a guarantee must allow for; a follower that prefers a reply by more has a reason to take it
 _ASCENTS = 5
-_SAME = 1e-7  # replies this near, relative to each variable's size, are one
+_SAME = 1e-7  # a point this near to the one best reply, relative to each variable's size, stands for it
+_WIDTH = 1e-12  # relative: the width that rounding gives to a single point
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,12 @@ def worst_reply(solver: PlayerSolver, z: Vector, tie: float, work: float = np.in
     search = _Search(solver, face, z, work)
     if search.is_one_point():
         return here
-    worst = search.highest(bilevel.objective)
+    worst, values = search.highest(bilevel.objective), bilevel.rows(z)
     for row in np.flatnonzero(bilevel.is_coupling_row).tolist():
         for sign, limit in ((1.0, bilevel.row_upper[row]), (-1.0, -bilevel.row_lower[row])):
             if np.isfinite(limit) and search.has_work:
                 most = search.highest(bilevel.rows.take(indices([row])).scaled(sign))
-                if most.value > limit + FEASIBILITY * max(1, abs(limit)):
+                if most.value > max(limit, sign * values[row]) + FEASIBILITY + _WIDTH * abs(limit):
                     return replace(worst, broken=(row, sign > 0))
                 worst = replace(worst, exact=worst.exact and most.exact)
     return replace(worst, exact=worst.exact and search.has_work)
@@ -108,8 +109,13 @@ class _Search:
 
     def is_one_point(self) -> bool:
         """Any more would have a width in almost every direction."""
-        ends = (self._furthest(sign * self._direction) for sign in (1, -1))
-        return all(end.solved and largest((end.point - self._z[self._y]) / self._sizes) <= _SAME for end in ends)
+        ends = []
+        for sign in (1, -1):
+            end = self._furthest(sign * self._direction)
+            if not (end.solved and largest((end.point - self._z[self._y]) / self._sizes) <= _SAME):
+                return False
+            ends.append(end.point)
+        return largest((ends[0] - ends[1]) / self._sizes) <= 4 * _WIDTH
 
     def highest(self, function: Functions) -> Worst:
         """Exact if the function is linear or concave quadratic in y. Otherwise by ascents from vertex to vertex."""

@@ -103,6 +103,11 @@ class Expressions:
                 work[outputs[0]] = self._apply(name, *(work[k] for k in inputs))
         return [self._sum(result) for result in results]
 
+    def without_constant(self, position: int) -> tuple[int, float]:
+        """Of a sum. SCIP's tolerance on a row is relative to its constant."""
+        node = self.nodes[position]
+        return self._node(node._replace(number=0.0)), node.number
+
     def _node(self, node: Node) -> int:
         if node not in self._positions:
             self._positions[node] = len(self.nodes)

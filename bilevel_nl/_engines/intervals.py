@@ -17,6 +17,7 @@ Side = tuple[int, float, float]  # of a pair: sign * (variable - bound) >= 0
 
 INF = math.inf
 _OUTWARDS = 1e-13  # relative
+_TINY = 1e-290  # a smaller number has lost digits
 _PROGRESS = 0.05  # of a range's ends: a round that moves none by more is the last
 _ROUNDS = 12
 
@@ -25,12 +26,13 @@ class Empty(Exception):
     """No point satisfies the limits."""
 
 
-def _times(a: float, b: float) -> float:
-    return a * b if a and b else 0.0
+def _ends(value: float) -> list[float]:
+    """Of a number that is not zero, though it may have underflowed to that."""
+    return [value] if abs(value) > _TINY else [0.0, math.copysign(_TINY, value)]
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    ends = [_times(p, q) for p in a for q in b]
+    ends = [end for p in a for q in b for end in (_ends(p * q) if p and q else [0.0])]
     return min(ends), max(ends)
 
 
@@ -44,8 +46,9 @@ def raised(base: float, exponent: float) -> float:
         return INF
 
 
-def _exp(value: float) -> float:
-    return math.exp(value) if value < 709 else INF
+def _exp(a: Interval) -> Interval:
+    low, high = (math.exp(end) if end < 709 else INF for end in a)
+    return min(_ends(low)), max(_ends(high))
 
 
 def _log(value: float) -> float:
@@ -66,7 +69,9 @@ def _on_positives(a: Interval, exponent: float) -> Interval:
     """The power of the part of a that is not negative; crossed if there is none."""
     if a[1] < 0:
         return INF, -INF
-    ends = raised(max(a[0], 0), exponent), raised(a[1], exponent)
+    ends = []
+    for base in (max(a[0], 0), a[1]):
+        ends += _ends(raised(base, exponent)) if base else [raised(0, exponent)]
     return min(ends), max(ends)
 
 
@@ -178,7 +183,7 @@ class Ranges:
         if node.kind == "abs":
             return max(a[0], -a[1], 0), max(-a[0], a[1])
         if node.kind == "exp":
-            return _exp(a[0]), max(_exp(a[1]), 1e-300)
+            return _exp(a)
         if node.kind == "log":
             return _log(a[0]), _log(a[1])
         return -1, 1
@@ -196,10 +201,9 @@ class Ranges:
         elif node.kind == "abs":
             self.impose(first, _base(self.of[first], result, 1, _branches(2)))
         elif node.kind == "exp":
-            low = _log(result[0]) if result[0] > 1e-300 else -INF
-            self.impose(first, _widened((low - _OUTWARDS, _log(result[1]) + _OUTWARDS)))
+            self.impose(first, _widened((_log(result[0]) - _OUTWARDS, _log(result[1]) + _OUTWARDS)))
         elif node.kind == "log":
-            self.impose(first, _widened((_exp(result[0]), max(_exp(result[1]), 1e-300))))
+            self.impose(first, _widened(_exp(result)))
 
     def _down_a_sum(self, node: Node, result: Interval) -> None:
         """Each term lies between the sum's ends less the extremes of the others."""

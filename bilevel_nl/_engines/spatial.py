@@ -74,10 +74,15 @@ class GlobalProgram:
 
     def minimise(self, objective: Symbolic, cutoff: float, gap: float, work: float, tolerance: float) -> Found:
         """It stops within the absolute `gap` of the optimum."""
+        expressions = self._expressions
+        root, constant = expressions.without_constant(expressions.add(objective)[0])
+        found = self._minimise(root, cutoff - constant, gap, work, tolerance)
+        return found._replace(bound=cutoff if found.bound >= cutoff - constant else found.bound + constant)
+
+    def _minimise(self, root: int, cutoff: float, gap: float, work: float, tolerance: float) -> Found:
         from .scip import ScipError, calling_scip
 
         expressions = self._expressions
-        (root,) = expressions.add(objective)
         try:
             ranges, doubt = narrowed(expressions, [*self._rows, (root, (-math.inf, cutoff))], self._pairs, self._clock)
         except Empty:

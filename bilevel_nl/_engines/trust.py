@@ -77,12 +77,12 @@ def doubt_of_ranges(ranges: Ranges) -> Doubt | None:
         sizes.append(_size(node, ranges.of[position], sizes))
         if node.kind in ("variable", "sum", "abs"):  # a kink is linear on each side
             continue
-        if large := [k for k in (*node.operands, position) if sizes[k] > LARGEST]:
-            reason = f"{_words(node)} or its argument may exceed {LARGEST:g}"
-            return Doubt(reason, _columns(nodes, large[0]), position)
         if _has_pole(node) and _nears_zero(ranges, node.operands[0], in_parts=node.kind == "power"):
             reason = f"the argument of {_words(node)} may be within {NEAREST:g} of zero"
             return Doubt(reason, _columns(nodes, position), position)
+        if large := [k for k in (*node.operands, position) if sizes[k] > LARGEST]:
+            reason = f"{_words(node)} or its argument may exceed {LARGEST:g}"
+            return Doubt(reason, _columns(nodes, large[0]), position)
     return None
 
 

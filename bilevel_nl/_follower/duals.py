@@ -57,7 +57,7 @@ def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
 
     values = np.r_[player.rows(z), z[solver.y]]
     lower, upper = (np.r_[on_rows, on_y[solver.y]] for on_rows, on_y in zip(solver.row_bounds, solver.bounds))
-    near = _ACTIVE * np.maximum(np.abs(values), np.r_[np.ones(m), solver.bilevel.sizes(z)[solver.y]])
+    near = _ACTIVE * np.maximum(np.abs(values) / 100, np.r_[np.ones(m), solver.bilevel.sizes(0 * z)[solver.y]])
     equations = Sparse.stack([pull, Sparse.identity(m + count).take_rows(place)]).scale_rows(weights)
     target, size = np.r_[field, stated] * weights, len(weights)
     cost = np.r_[np.full(count, _STIFFNESS), np.ones(len(place))]

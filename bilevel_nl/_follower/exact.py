@@ -32,7 +32,12 @@ def exact_reply(solver: PlayerSolver, z: Vector) -> Outcome:
     player, z = solver.player, z[: solver.bilevel.n]
     if player.degree == 3:
         first = solver.descend(z)
-        return _by_newton(solver, first) if np.isfinite(first.point).all() else first
+        if not np.isfinite(first.point).all():
+            return first
+        reply = _by_newton(solver, first)
+        if reply.solved or (endless := solver.unless_endless(first)) is first:
+            return reply
+        return endless
     origin = z.copy()
     origin[solver.y] = 0
     model = local_model(solver, origin, np.zeros(len(player.rows)))

@@ -55,7 +55,8 @@ class _Problem:
         if np.any(settled & (excess(values, program.row_lower, program.row_upper) > noise)):
             return unsolved(program, Status.INFEASIBLE)
         if not (lower < upper).any():
-            return Outcome(Status.SOLVED, fixed, program.value(fixed), Multipliers(0 * values, 0 * fixed))
+            value = program.value(fixed)
+            return Outcome(Status.SOLVED, fixed, value, Multipliers(0 * values, 0 * fixed), bound=value)
         # Without the integers' terms, whose size would excuse a miss.
         row_lower = np.where(settled, -np.inf, program.row_lower - values)
         row_upper = np.where(settled, np.inf, program.row_upper - values)
@@ -108,8 +109,12 @@ class _Problem:
                 best = found
             return best.value
 
-        unit = min(1.0, abs(self._solver.player.scale))
-        tree = Tree(self.program, self._solver.clock, gap=_GAP, unit=unit, on_incumbent=accept).search()
+        def least_value(y: Vector) -> float:
+            found = self.with_integers_of(y)
+            return np.inf if found.status is Status.INFEASIBLE else found.bound
+
+        unit, clock = min(1.0, abs(self._solver.player.scale)), self._solver.clock
+        tree = Tree(self.program, clock, gap=_GAP, unit=unit, on_incumbent=accept, with_integers=least_value).search()
         if tree.unbounded:
             return self.as_reply(unsolved(self.program, Status.UNBOUNDED))
         if not best.solved and tree.proved:
@@ -148,8 +153,9 @@ def would_change(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     gain = -float((player.field(held.point) + player.field(reply.point)) @ d) / 2
     terms = player.field.term_sizes(held.point) + player.field.term_sizes(reply.point)
     slopes = player.objective.gradient(held.point) - player.objective.gradient(reply.point)
+    slopes -= player.rows.linear.T @ (held.multipliers.rows - reply.multipliers.rows)
     pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(reply.multipliers.rows))
     error = inaccuracy(solver.bilevel, z)
-    error[solver.y] = np.where(np.isin(solver.y, player.integers), 0, _ACCURACY * np.abs(z[solver.y]))
-    explained = float((np.abs(slopes) + pull) @ error + _ACCURACY * (terms @ np.abs(d)))
+    error[solver.y] = 0
+    explained = float(np.abs(slopes) @ error + _ACCURACY * (terms @ np.abs(d)) + ROUNDING * (pull @ np.abs(z)))
     return int(changed[0]) if gain > explained else None

@@ -16,13 +16,15 @@ from .._engines.outcome import Outcome, Status
 from .._model.bilevel import Multipliers
 from .._model.convexity import is_semidefinite
 from .._model.functions import Functions
-from .._model.sparse import Indices, Mask, Vector, largest
+from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
 from .exact import exact_reply, field_slopes
 from .integer import continuous_reply, integer_reply, would_change
 from .player import EXACT, PlayerSolver
 from .residuals import scaled_projection, would_move
 from .spatial import prove
 
+_GAIN = 1e-8  # in the follower's scaled objective, so that its units do not matter
+_USUAL_LEVEL = 10.0  # of that objective; above it, the gain is relative
 _LAST_DIGIT = Settings(tolerance=1e-22, iterations=40, push=1e-9, barrier=1e-9)  # for a minimum as flat as y^4
 
 
@@ -62,6 +64,12 @@ class Follower:
     def level(self) -> tuple[float, float]:
         """Its value at z, and the size of the terms of that value."""
         return self.objective.value(self.z), float(self.objective.term_sizes(self.z)[0])
+
+    def allowed_gain(self) -> float:
+        """What it may gain by moving, and still count as optimal. A large term that it cannot change adds nothing."""
+        now, terms = self.level()
+        size = abs(now) if self.provable or abs(now) <= _USUAL_LEVEL else min(abs(now), self.solver.variation(self.z))
+        return _GAIN * max(1, size / _USUAL_LEVEL) + ROUNDING * terms
 
     def replies(self, settings: Settings) -> list[Outcome]:
         """Best first, with z's y as the start."""
@@ -223,13 +231,20 @@ class Split(Follower):
     def finding(self, enough: float, thorough: bool) -> Finding:
         now = self.objective.value(self.start)  # every part's objective is the whole one
         share = (self.level()[0] - enough) / max(len(self.parts), 1)
-        findings = [part.finding(now - share, thorough) for part, _ in self.parts]
-        least, bound = (
-            now + sum(found.least - now for found in findings),
-            now + sum(found.bound - now for found in findings),
-        )
-        why = next((found.why for found in findings if found.bound < now - share), "")
-        moved = next((found.moved for found in findings if found.moved is not None), None)
+        findings, why, moved = [], "", None
+        for part, _ in self.parts:
+            own = now - part.allowed_gain()  # another part's size excuses nothing in this one
+            needed = max(own, now - share)
+            found = part.finding(needed, thorough)
+            if found.moved is None and found.least < own:
+                found = found._replace(moved=int(np.abs(found.reply.point - self.start).argmax()))
+            if found.bound < own:
+                found = found._replace(bound=-np.inf)
+            why = why or (found.why if found.bound < needed else "")
+            moved = found.moved if moved is None else moved
+            findings.append(found)
+        least = now + sum(found.least - now for found in findings)
+        bound = now + sum(found.bound - now for found in findings)
         library = next((found.library for found in findings if found.library), "")
         return Finding(self._joined([found.reply for found in findings]), least, bound, moved, why, library)
 
@@ -242,7 +257,7 @@ class Split(Follower):
 
 
 class Separable(Split):
-    """Not convex, but in independent parts. Six parts with two wells each need 12 local solves, and not 64."""
+    """Not smooth and convex, but in independent parts. Six with two wells each need 12 local solves, not 64."""
 
     def applies(self) -> bool:
         return len(self.solver.parts) > 1
@@ -319,7 +334,7 @@ class Variational(Follower):
         return Finding(reply, level + gap, level + gap, would_move(solver, z, exact))
 
 
-_KINDS = (Variational, Integer, Pinned, Convex, Kinked, Separable, Follower)  # the first that applies is taken
+_KINDS = (Variational, Integer, Pinned, Convex, Separable, Kinked, Follower)  # the first that applies is taken
 
 
 def follower_at(solver: PlayerSolver, z: Vector) -> Follower:

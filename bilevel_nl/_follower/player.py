@@ -17,8 +17,8 @@ from .._engines.smooth import SmoothProgram
 from .._model.bilevel import Bilevel, Multipliers, Player, excess
 from .._model.functions import Functions, pick
 from .._model.mpec import Lpec
-from .._model.sparse import ROUNDING, Indices, Mask, Sparse, Vector, largest
-from .edges import FAR_OUT, falls_for_ever, near_a_pole
+from .._model.sparse import Indices, Sparse, Vector, largest
+from .edges import Edges
 from .parts import independent_parts
 from .sampling import promising, scatter
 
@@ -27,7 +27,6 @@ IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  #
 FEASIBLE = 1e-9  # a reply may miss the scaled rows by this much
 _ACTIVE = 1e-6
 _ZOOMS = 25
-_MOST_ENDS = 200  # variables whose bounds are tried for an endless fall
 
 
 class PlayerSolver:
@@ -109,6 +108,15 @@ class PlayerSolver:
         """By how much in all each row of `points` misses the player's rows."""
         return excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1)
 
+    def variation(self, z: Vector) -> float:
+        """How much its objective changes as its variables move by about their own size."""
+        assert self.player.objective is not None
+        points = np.tile(z[: self.bilevel.n], (8, 1))
+        steps = np.random.default_rng(0).uniform(-1, 1, (len(points), len(self.y))) * np.maximum(1, np.abs(z[self.y]))
+        points[:, self.y] = np.clip(z[self.y] + steps, self.bounds[0][self.y], self.bounds[1][self.y])
+        changes = np.abs(self.player.objective.at_many(points)[:, 0] - self.player.objective.value(z))
+        return float(changes[np.isfinite(changes)].max(initial=0))
+
     def worth(self, outcome: Outcome) -> float:
         """The value of a reply, less what it could owe to missing the rows; infinite if it is no reply."""
         missed = excess(self.player.rows(outcome.point), *self.row_bounds)
@@ -132,7 +140,8 @@ class PlayerSolver:
         values = objective.at_many(points)[:, 0]
         missed = self.violations(points)
         self.clock.work += 2e-3 + 1e-7 * points.size
-        if (edge := self._endless_edge(z[: self.bilevel.n], points[missed == 0])) is not None:
+        own = [z[: self.bilevel.n]] if self.violation(z) <= FEASIBLE else []
+        if (edge := self.edges.endless_fall(np.vstack([*own, points[missed == 0]]))) is not None:
             none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(edge)))
             return [Outcome(Status.UNBOUNDED, edge, objective.value(edge), none)]
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
@@ -148,35 +157,22 @@ class PlayerSolver:
             stalled = []  # sampling would go further out, and hide the cause
         elif not best.solved or not objective.smooth:
             stalled.append(best.point)
+        tied = (
+            outcome for outcome in outcomes if outcome.solved and self.worth(outcome) <= self.worth(best) + FEASIBLE
+        )
+        if (endless := self.unless_endless(best)) is not best and all(self.unless_endless(it) is not it for it in tied):
+            return [endless]
         return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
 
-    def _endless_edge(self, z: Vector, samples: Vector) -> Vector | None:
-        """Among feasible samples, and where one variable goes from a feasible point to the end of its range."""
-        objective = self.player.objective
-        assert objective is not None
-        starts = np.vstack([z[None], samples]) if self.violation(z) <= FEASIBLE else samples
-        starts = starts[np.isfinite(objective.at_many(starts)[:, 0])]
-        if not len(starts) or not objective.rest.nnz():
-            return None
-        inside, columns = starts[0], np.tile(self.y[:_MOST_ENDS], 2)
-        lower, upper = self.bilevel.implied_for(self.player, *self.bilevel.holding(z, self.y), margin=0.0)
-        limits = np.where(np.arange(len(columns)) < len(columns) // 2, lower[columns], upper[columns])
+    @property
+    def edges(self) -> Edges:
+        return Edges(self.bilevel, self.player, self.row_bounds)
 
-        def moved(which: Mask, values: Vector) -> Vector:
-            points = np.tile(inside, (len(values), 1))
-            points[np.arange(len(values)), columns[which]] = values
-            return points
-
-        def is_feasible(points: Vector) -> Mask:
-            return self.violations(points) <= self.violations(inside[None])[0] + ROUNDING
-
-        ends = moved(np.isfinite(limits), limits[np.isfinite(limits)])
-        pole = near_a_pole(objective, inside, np.vstack([ends[is_feasible(ends)], samples]))
-        if pole is not None and is_feasible(pole[None])[0]:
-            return pole
-        far = [moved(np.isinf(limits), distance * np.sign(limits[np.isinf(limits)])) for distance in FAR_OUT]
-        values = np.column_stack([np.where(is_feasible(at), objective.at_many(at)[:, 0], np.inf) for at in far])
-        return next(iter(far[0][falls_for_ever(values)]), None)
+    def unless_endless(self, reply: Outcome) -> Outcome:
+        """The best reply that was found, as UNBOUNDED if it is only where a solver gave up on an endless slope."""
+        if self.worth(reply) < np.inf and self.edges.slopes_for_ever(reply.point, reply.multipliers.rows):
+            return replace(reply, status=Status.UNBOUNDED, bound=-np.inf)
+        return reply
 
     def _zoom(self, z: Vector, random: np.random.Generator) -> Outcome:
         """Random search among feasible points, at every scale at once."""

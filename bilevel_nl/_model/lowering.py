@@ -12,7 +12,7 @@ import numpy as np
 from .. import _limits
 from .._errors import Code, Halt
 from .._nl.expansion import Expansion
-from .._nl.operators import NUMBER, OPERATORS, SUM, VARIABLE
+from .._nl.operators import MULTIPLY, NUMBER, OPCODE, OPERATORS, POWER, SUM, VARIABLE
 from .._nl.problem import Body, Graph
 from .functions import Functions, Symbolic, pick
 from .sparse import EPSILON, Sparse, indices
@@ -99,6 +99,12 @@ def lower_nodes(graph: Graph, roots: Sequence[int], z: Symbolic) -> Symbolic:
         limit = _limits.NONLINEAR_DEPTH
         raise Halt(Code.UNSUPPORTED, f"an expression nests deeper than {limit}; break it up with variables and rows")
 
+    # CasADi takes sqrt(a)^2 for a, which is also defined below zero. It does not see through the other spelling.
+    raised = {
+        nodes[k][1] for k in needed if nodes[k][0] == POWER or (nodes[k][0] == MULTIPLY and nodes[k][1] == nodes[k][2])
+    }
+    raised = {k for k in raised if nodes[k][0] in (OPCODE["sqrt"], POWER)}
+
     slot = np.zeros(len(nodes), dtype=np.intp)
     slot[needed] = np.arange(len(needed))
     pool = ca.SX.zeros(len(needed))
@@ -115,6 +121,8 @@ def lower_nodes(graph: Graph, roots: Sequence[int], z: Symbolic) -> Symbolic:
         else:
             name = OPERATORS[opcode].name
             made = (_SYMBOLIC.get(name) or getattr(ca, name))(*(pick(pool, at) for at in slot[indices(operands).T]))
+            for k in (k for k, position in enumerate(members) if position in raised and made[k].is_op(ca.OP_SQRT)):
+                made[k] = 2 * ca.sqrt(made[k].dep(0) / 4)
         pool.nz[slot[members].tolist()] = ca.densify(made)
     return pick(pool, slot[list(roots)])
 

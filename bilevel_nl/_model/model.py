@@ -17,7 +17,16 @@ from .lowering import build_functions, lower_nodes
 from .origin import far_origin
 from .partition import Share, listing, partition
 from .price_tags import read_prices
-from .scaling import FOLLOWER_NORMS, LEADER_NORMS, ROW_NORMS, polynomial_norms, power_of_two, tame_penalties, variation
+from .scaling import (
+    FOLLOWER_NORMS,
+    LEADER_NORMS,
+    ROW_NORMS,
+    beside_extreme_limits,
+    polynomial_norms,
+    power_of_two,
+    tame_penalties,
+    variation,
+)
 from .shift import shifted
 from .sparse import Indices, Mask, Sparse, Vector, indices
 from .tidy import tidy
@@ -53,6 +62,8 @@ class Model:
             problem, rows, self.functions.constant, sizes, owner, self.imposed, {i for _, i in self._prices}
         )
         self._rescale_variables(owner)
+        limits = (np.where(self.imposed, limit, 0) for limit in (problem.row_lower, problem.row_upper))
+        self.norms[:m] = beside_extreme_limits(self.norms[:m], self.functions, *limits)
         self.bilevel = self._build(owner)
 
     def _build_functions(self, problem: Problem) -> None:

@@ -6,15 +6,16 @@ Every tolerance is relative to a variable's size. Measured from this origin, tha
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._nl.expansion import Expansion, expand
-from .._nl.operators import NUMBER
+from .._nl.operators import MULTIPLY, NUMBER, POWER
 from .._nl.problem import ROW, VAR, Problem
 from .functions import Functions
 from .implied import implied_bounds
-from .sparse import Mask, Sparse, Vector, indices
+from .sparse import Indices, Mask, Sparse, Vector, indices
 
 _FAR = 1e2  # from zero; nearer than this, a variable loses too few digits to matter
 _NARROW = 1e-2  # of its distance from zero: the range of a far variable
@@ -23,6 +24,12 @@ _VERY_NARROW = 1e-4  # the same, for stated bounds at any distance
 _CANCELLED = 1e-4  # of its terms: what is left of a sum whose variables are all in place
 _FIXED = 1e-12  # of its distance from zero: a range that is only rounding
 _MOST_ENTRIES = 1e6  # the least-squares fit is dense
+
+
+class _Sums(NamedTuple):
+    matrix: Sparse
+    levels: Vector  # at which each is zero, or at its limit
+    attracts: Mask  # whether it holds the points near that level, as an equality or a square does, and no cap
 
 
 def far_origin(problem: Problem, functions: Functions, expansions: Sequence[Expansion]) -> Vector:
@@ -58,9 +65,13 @@ def far_origin(problem: Problem, functions: Functions, expansions: Sequence[Expa
 
     free = movable & np.isinf(low) & np.isinf(high)
     if free.any():
-        sides = [(matrix, row_lower), (matrix, row_upper), _inner_sums(problem, expansions)]
-        sums = Sparse.stack([part for part, _ in sides])
-        origin += _fitted(sums, np.concatenate([levels for _, levels in sides]) - sums @ origin, free)
+        equalities = row_lower == row_upper
+        rows = [_Sums(matrix, limit, equalities) for limit in (row_lower, row_upper)]
+        inner, entangled = _inner_sums(problem, expansions)
+        curved = np.setdiff1d(np.arange(len(problem.rows)), linear)
+        free[np.r_[entangled, functions.left, functions.right, functions.linear.take_rows(curved).column]] = False
+        wide = (origin == 0) & ~free & (np.maximum(-low, high) >= _FAR)
+        origin += _fitted([*rows, inner], origin, free, wide)
     origin[problem.integers] = np.round(origin[problem.integers])
     return origin
 
@@ -82,36 +93,55 @@ def _rounded(values: Vector, width: Vector) -> Vector:
     return np.array([round(value, int(k)) for value, k in zip(values.tolist(), digits.tolist())])
 
 
-def _inner_sums(problem: Problem, expansions: Sequence[Expansion]) -> tuple[Sparse, Vector]:
-    """The affine arguments of the nonlinear terms, as (x - 5) in (x - 5)^2, and the value at which each is zero."""
-    graph, entries, levels = problem.graph, list[tuple[int, int, float]](), list[float]()
+def _inner_sums(problem: Problem, expansions: Sequence[Expansion]) -> tuple[_Sums, Indices]:
+    """The affine arguments of the nonlinear terms, and the variables that are added to other terms inside one."""
+    graph, entries, entangled = problem.graph, list[tuple[int, int, float]](), list[int]()
+    levels, squared = list[float](), list[bool]()
     waiting = [node for expansion in expansions for node, _ in expansion.terms]
-    seen: set[int] = set()
+    seen = set(waiting)
     while waiting:
-        for operand in set(graph.nodes[waiting.pop()][1:]) - seen:
-            seen.add(operand)
-            inner = expand(graph, operand)
-            waiting += [node for node, _ in inner.terms]
-            if inner.linear and not (inner.terms or inner.products):
+        opcode, *operands = graph.nodes[waiting.pop()]
+        is_square = opcode == POWER and graph.nodes[operands[1]] == (NUMBER, 2)
+        is_square |= opcode == MULTIPLY and operands[0] == operands[1]
+        for inner in (expand(graph, operand) for operand in set(operands)):
+            waiting += (fresh := {node for node, _ in inner.terms} - seen)
+            seen |= fresh
+            if inner.terms or inner.products:
+                entangled += [*inner.linear, *(column for product in inner.products for column in product[:2])]
+            elif inner.linear:
                 entries += [(len(levels), column, weight) for column, weight in inner.linear.items()]
                 levels.append(-inner.constant)
-    shape = len(levels), len(problem.lower)
-    return Sparse.of(shape, *np.array(entries).reshape(-1, 3).T), np.array(levels)
+                squared.append(is_square)
+    matrix = Sparse.of((len(levels), len(problem.lower)), *np.array(entries).reshape(-1, 3).T)
+    return _Sums(matrix, np.array(levels), np.array(squared, dtype=bool)), indices(entangled)
 
 
-def _fitted(sums: Sparse, levels: Vector, free: Mask) -> Vector:
-    """A far place for variables that have no bounds, if every sum that they are in then all but vanishes."""
-    origin, columns = np.zeros(len(free)), np.flatnonzero(free)
+def _fitted(parts: list[_Sums], origin: Vector, free: Mask, wide: Mask) -> Vector:
+    """A far place for variables that have no bounds, where the sums that attract them vanish.
+
+    Every other sum that a variable is in must all but vanish there too, or else it would lose digits. A sum with
+    a `wide` variable, which has no place and a large range, says nothing of where its others are.
+    """
+    sums = Sparse.stack([part.matrix for part in parts])
+    levels = np.concatenate([part.levels for part in parts]) - sums @ origin
+    attracts = np.concatenate([part.attracts for part in parts])
+    attracts[sums.row[wide[sums.column]]] = False
+    places, columns = np.zeros(len(free)), np.flatnonzero(free)
     rows = np.intersect1d(sums.take_columns(columns).row, np.flatnonzero(np.isfinite(levels)))
-    if not 0 < len(rows) * len(columns) <= _MOST_ENTRIES:
-        return origin
+    if not 0 < np.count_nonzero(attracts[rows]) * len(columns) <= _MOST_ENTRIES:
+        return places
     own = sums.take_rows(rows).take_columns(columns).canonical()
     norms = np.maximum(own.row_norms(), 1e-300)
-    own, levels = own.scale_rows(1 / norms), levels[rows] / norms
-    fit = np.linalg.lstsq(own.dense(), levels, rcond=None)[0].astype(float)
-    fit[np.abs(fit) < _VERY_FAR] = 0
-    left = np.abs(own @ fit - levels)
-    misfits = own.column[left[own.row] > _CANCELLED * np.abs(own.value * fit[own.column])]
-    fit[misfits] = 0
-    origin[columns] = np.round(fit)
-    return origin
+    own, levels, pulling = own.scale_rows(1 / norms), levels[rows] / norms, np.flatnonzero(attracts[rows])
+    solution, _, rank, _ = np.linalg.lstsq(own.take_rows(pulling).dense(), levels[pulling], rcond=None)
+    if rank < len(np.unique(own.take_rows(pulling).column)):  # x + y = 1e8 places neither
+        return places
+    fit: Vector = np.where(np.abs(solution) < _VERY_FAR, 0.0, solution)
+    while fit.any():
+        left = np.abs(own @ fit - levels)[own.row]
+        misfits = own.column[(fit[own.column] != 0) & (left > _CANCELLED * np.abs(own.value * fit[own.column]))]
+        if not len(misfits):
+            break
+        fit[misfits] = 0
+    places[columns] = np.round(fit)
+    return places

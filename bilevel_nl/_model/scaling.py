@@ -12,6 +12,7 @@ FOLLOWER_NORMS = (1.0, 16.0)
 
 _POWER = 2.0**7
 _FAINT = 2.0**-8
+_TINY_LIMIT, _HUGE_LIMIT = 1e-5, 1e12  # of a row, relative to its coefficients
 _PENALTY = 2.0**12  # a cost this many times all the others is a penalty
 _TAMED = 2.0**3  # and is brought to this many times them
 
@@ -54,6 +55,15 @@ def _change(terms: Functions, lower: Vector, upper: Vector, moved: Indices | Non
 
 def polynomial_norms(functions: Functions) -> Vector:
     return np.maximum(functions.linear.row_norms(), functions.quadratic.row_norms())
+
+
+def beside_extreme_limits(norms: Vector, functions: Functions, lower: Vector, upper: Vector) -> Vector:
+    """The norms of the first functions, which are rows. exp(-y) <= 1e-12 is as small as its limit wherever it binds."""
+    m = len(norms)
+    constant, only_rest = functions.constant[:m], (functions.curved & (polynomial_norms(functions) == 0))[:m]
+    limits = np.fmax(*(np.where(np.isfinite(limit), np.abs(limit - constant), np.nan) for limit in (lower, upper)))
+    tiny = (limits > _FAINT * np.abs(constant)) & (limits < _TINY_LIMIT * norms)
+    return np.where(only_rest & (tiny | (limits > _HUGE_LIMIT * norms)), limits, norms)
 
 
 def stationarity_factors(rows: Functions, lower: Vector, upper: Vector) -> Vector:

@@ -12,12 +12,15 @@ from collections import defaultdict
 from dataclasses import replace
 from fractions import Fraction
 
+import numpy as np
+
 from .._nl.expansion import Expansion, expand
 from .._nl.operators import MULTIPLY, SUM, VARIABLE
 from .._nl.problem import Body, Problem
-from .sparse import EPSILON, Vector
+from .sparse import EPSILON, Sparse, Vector
 
-_CHANCE = 0.1  # the most with which a plain number may lie that near by accident
+_CHANCE = 0.02  # the most with which a plain number may lie that near by accident
+_MOST_ENTRIES = 1e6  # the fit of the equalities is dense
 
 
 class _Sum:
@@ -37,7 +40,7 @@ class _Sum:
         if self.error <= 4 * EPSILON * abs(self.value):
             return float(self.value)
         decimal = round(self.value, math.floor(math.log10(_CHANCE / self.error)))
-        fraction = self.value.limit_denominator(max(1, math.isqrt(int(_CHANCE / 10 / self.error))))
+        fraction = self.value.limit_denominator(max(1, math.isqrt(int(_CHANCE / 2 / self.error))))
         return next((float(near) for near in (decimal, fraction) if abs(near - self.value) <= self.error), None)
 
     def __float__(self) -> float:
@@ -54,6 +57,30 @@ def _limit(limit: float, constant: _Sum, outwards: int) -> float:
     if (plain := difference.plain()) is not None:
         return -plain + 0.0
     return -float(difference.value) + outwards * difference.error
+
+
+def _reconcile_equalities(problem: Problem, errors: Vector) -> None:
+    """Dependent rows that agreed to the rounding of their large terms must still agree now that those are gone."""
+    if not errors.any():
+        return
+    rows, entries, constants = list[int](), list[tuple[int, int, float]](), list[float]()
+    for row, (body, low, high) in enumerate(zip(problem.rows, problem.row_lower, problem.row_upper)):
+        expansion = expand(problem.graph, body.node) if low == high and row not in problem.complements else None
+        if expansion is not None and not (expansion.terms or expansion.products):
+            terms = (*zip(body.columns, body.coefficients), *expansion.linear.items())
+            entries += [(len(rows), column, weight) for column, weight in terms]
+            rows.append(row)
+            constants.append(expansion.constant)
+    if len(rows) < 2 or len(rows) * len(problem.lower) > _MOST_ENTRIES:
+        return
+    matrix = Sparse.of((len(rows), len(problem.lower)), *np.array(entries).reshape(-1, 3).T).dense()
+    limits, allowed = np.array(problem.row_lower)[rows] - constants, np.maximum(errors[rows], 1e-4 * errors.max())
+    fit = np.linalg.lstsq(matrix / allowed[:, None], limits / allowed, rcond=1e-12)[0]
+    change = matrix @ fit - limits
+    noise = 1e-13 * (np.abs(matrix) @ np.abs(fit) + np.abs(limits))
+    if np.all(np.abs(change) <= 2 * allowed) and np.any(np.abs(change) > noise):
+        for row, amount in zip(rows, change.tolist()):
+            problem.row_lower[row] = problem.row_upper[row] = problem.row_lower[row] + amount
 
 
 def shifted(problem: Problem, origin: Vector) -> Problem:
@@ -82,11 +109,13 @@ class _Shift:
             constant.add(at)
             new.lower.append(_limit(low, constant, 0) if at else low)
             new.upper.append(_limit(high, constant, 0) if at else high)
+        errors = np.zeros(len(old.rows))
         for row, (body, low, high) in enumerate(zip(old.rows, old.row_lower, old.row_upper)):
             if self._moves(body) and row in old.complements:
                 body = self._with_constant(body, expansions[row])
             elif self._moves(body):
                 body, constant = self._without_constant(body, expansions[row])
+                errors[row] = constant.error + 2 * EPSILON * abs(low if low % 1 else 0) if low == high else 0
                 outwards = 0 if low == high else 1
                 low, high = _limit(low, constant, -outwards), _limit(high, constant, outwards)
             new.rows.append(body)
@@ -94,6 +123,7 @@ class _Shift:
             new.row_upper.append(high)
         for body, expansion in zip(old.objectives, expansions[len(old.rows) :]):
             new.objectives.append(self._with_constant(body, expansion) if self._moves(body) else body)
+        _reconcile_equalities(new, errors)
         return new
 
     def _moves(self, body: Body) -> bool:

@@ -113,8 +113,19 @@ class Problem:
         return {index: value for index, value in self.suffixes.get((kind, name), {}).items() if value}
 
 
+def _grows_fast(graph: Graph, root: int) -> bool:
+    for opcode, *operands in (graph.nodes[position] for position in graph.below([root])):
+        name = OPERATORS[opcode].name if opcode >= 0 else ""
+        if name in ("exp", "sinh", "cosh") or (name == "^" and graph.nodes[operands[1]] != (NUMBER, 2)):
+            return True
+    return False
+
+
 def without_huge_bounds(problem: Problem) -> Problem:
-    """The problem with each bound of INFINITE or more made infinite, and no pair that names such a bound."""
+    """The problem with each bound of INFINITE or more made infinite, and no pair that names such a bound.
+
+    The only limit of a row with an exponential or a power is kept, since such a row gets that large.
+    """
 
     def opened(limits: list[float]) -> list[float]:
         return [limit if abs(limit) < INFINITE else limit * math.inf for limit in limits]
@@ -123,12 +134,17 @@ def without_huge_bounds(problem: Problem) -> Problem:
         low, high = problem.lower[column], problem.upper[column]
         return AT_LOWER * (-math.inf < low <= -INFINITE) + AT_UPPER * (INFINITE <= high < math.inf)
 
+    row_lower, row_upper = opened(problem.row_lower), opened(problem.row_upper)
+    for row, (low, high) in enumerate(zip(problem.row_lower, problem.row_upper)):
+        stated = {limit for limit in (low, high) if math.isfinite(limit)}
+        if len(stated) == 1 and abs(min(stated)) >= INFINITE and _grows_fast(problem.graph, problem.rows[row].node):
+            row_lower[row], row_upper[row] = low, high
     return replace(
         problem,
         lower=opened(problem.lower),
         upper=opened(problem.upper),
-        row_lower=opened(problem.row_lower),
-        row_upper=opened(problem.row_upper),
+        row_lower=row_lower,
+        row_upper=row_upper,
         complements={row: (column, kind & ~huge(column)) for row, (column, kind) in problem.complements.items()},
     )
 

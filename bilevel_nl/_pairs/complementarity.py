@@ -32,6 +32,7 @@ _OPEN_BYTES = 2e8  # past this much memory in open nodes, the search goes depth 
 _ROUNDING_EVERY = 30  # nodes
 _WIDE = 100
 _DIVE = 50  # nodes
+_MOST_BLIND_SPLITS = 2000  # on integers, of nodes that the rounding of their relaxation keeps open
 
 
 class _Node(NamedTuple):
@@ -56,12 +57,14 @@ class Tree:
     node_work: float = np.inf  # a node that takes more is given up, and the proof with it
     on_incumbent: Callable[[Vector], float] | None = None  # returns its true value, or inf to reject it
     on_ray: Callable[[Vector, Vector], bool] | None = None  # given a point and a direction; returns whether to accept
+    with_integers: Callable[[Vector], float] | None = None  # an exact bound on the points that have those of its w
     nodes: int = 0
     unbounded: bool = False
     _open: list[_Node] = field(default_factory=list)
     _dive: list[_Node] = field(default_factory=list)
     _next_rounding: int = 0
     _alternations: int = 0
+    _blind_splits: int = 0
     _closed: float = np.inf  # the least bound of the nodes that are gone, settled or not
 
     def __post_init__(self) -> None:
@@ -128,7 +131,23 @@ class Tree:
         children = self._split(node, zero, lower, upper, exact=False)
         if isinstance(children, float) and self.checked:
             children = self._split(node._replace(bound=children, branched=None), zero, lower, upper, exact=True)
-        return self._close(children) if isinstance(children, float) else children
+        if isinstance(children, float):
+            return self._fix_integers(node._replace(bound=children), zero, lower, upper)
+        return children
+
+    def _fix_integers(self, node: _Node, zero: Mask, lower: Vector, upper: Vector) -> list[_Node]:
+        """An integer of 1 - 1e-13 cannot be told from one, yet beside a big-M it may be all that the node has."""
+        integers = self.problem.integers
+        low, high = lower[integers], upper[integers]
+        if self.with_integers is not None and np.array_equal(low, high):
+            return self._close(max(node.bound, self.with_integers(lower)))
+        splittable = np.flatnonzero((low < high) & np.isfinite(high - low))
+        if not (self.checked and len(splittable)) or self._blind_splits >= _MOST_BLIND_SPLITS:
+            return self._close(node.bound)
+        self._blind_splits += 1
+        weights = abs(self.problem.matrix).T.row_norms()[integers]
+        k = int(splittable[weights[splittable].argmax()])
+        return self._branch_on_integer(node, zero, np.floor((low + high) / 2) + 0.5, k, lower, upper)
 
     def _close(self, bound: float) -> list[_Node]:
         self._closed = min(self._closed, bound)

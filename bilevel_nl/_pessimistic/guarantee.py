@@ -104,7 +104,7 @@ class _Plan:
                 self._approach(inside, inner.best.z)
             if not run.gate.settled and run.bilevel.has_objective:
                 self._with_a_spiteful_follower()
-        elif halt is not None and halt.code == Code.TIME_LIMIT:
+        elif halt is not None and halt.code == Code.TIME_LIMIT and not self._unknown:
             raise run.clock.halt()
         if run.best is None and self._unknown:
             names = run.model.variable_names(run.bilevel.y)

@@ -84,6 +84,10 @@ class Gate:
         if lowest is not None and not self.proved and self._closing(lowest) is not None:
             self._incumbent.keep(lowest, strictly=True)
 
+    def withdraw(self, source: Source) -> None:
+        """A search that has ended in an error may have gone wrong before it."""
+        self._highest.pop(source, None)
+
     def add_ray(self, point: Vector, direction: Vector, method: str, exact: bool = True) -> bool:
         """Of a branch on which F falls for ever. It counts if verified points bear that out in the problem as posed.
 

@@ -32,11 +32,11 @@ class Branching:
             node = node.getParent()
         return limits
 
-    def on_linking(self, w: Vector, bounds: Bounds) -> Any:
-        """On an integer that the follower sees, if one with finite bounds is left."""
+    def on_linking(self, w: Vector, bounds: Bounds, widest: float = ENDLESS / 2) -> Any:
+        """On an integer that the follower sees, if one with a narrower range is left."""
         form, widths = self._form, bounds[1] - bounds[0]
         return self._on_one_of(
-            [j for j in form.linking.tolist() if form.is_integer[j] and 0 < widths[j] < ENDLESS / 2], w, bounds
+            [j for j in form.linking.tolist() if form.is_integer[j] and 0 < widths[j] < widest], w, bounds
         )
 
     def on_any_integer(self, w: Vector, bounds: Bounds) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._follower.player import PlayerSolver
+from ..._forms.big_m import with_least_big_m
 from ..._forms.kkt import KktForm
 from ..._model.functions import Functions
 from ..._model.lattice import common_step, whole_steps
@@ -20,7 +21,7 @@ from ..._model.model import Model
 from ..._model.mpec import Lpec, Mpec, Pairs
 from ..._model.sparse import ROUNDING, Mask, Sparse, Vector, indices
 
-_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled
+_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled, and the spread of one that is kept
 
 
 class Quadratic:
@@ -61,7 +62,7 @@ class Form:
 
         self.is_pure = bool(self.is_integer[: self.n].all())
 
-        matrix = bilevel.rows.linear.canonical()
+        matrix, low, high = with_least_big_m(bilevel, follower.player, _LARGEST_KEPT)
         norms = matrix.row_norms()
         least = np.full(len(norms), np.inf)
         np.minimum.at(least, matrix.row, np.abs(matrix.value))
@@ -69,7 +70,7 @@ class Form:
         scale = 2.0 ** -np.floor(np.log2(np.where(norms > 0, np.maximum(least, norms / 1024), 1)))
         scale = np.where((least >= 1) & (norms <= _LARGEST_KEPT), 1.0, scale)
         matrix = replace(matrix.scale_rows(scale), shape=(len(norms), self.size))
-        low, high = ((limit - bilevel.rows.constant) * scale for limit in (bilevel.row_lower, bilevel.row_upper))
+        low, high = low * scale, high * scale
         extra = np.full(self.size - self.n, np.inf)
         cost = np.r_[self.F.linear * self.F.is_linear, np.zeros(len(extra))]
         cost[-1] += not self.F.is_linear
@@ -89,7 +90,8 @@ class Form:
         self.G, self.b, self.widths = G[np.isfinite(b)], b[np.isfinite(b)], widths[np.isfinite(b)]
         # What a unit of the run's row and of the file's is on each side, and what its limit was added up from.
         file_units = np.r_[(scale * model.row_scale)[own], 1 / model.units[self.y]]
-        constants = np.r_[np.abs(bilevel.rows.constant * scale)[own], np.zeros(len(self.y))]
+        taken_off = np.abs(bilevel.rows.linear.row_norms() - norms) * 2
+        constants = np.r_[((np.abs(bilevel.rows.constant) + taken_off) * scale)[own], np.zeros(len(self.y))]
         self.run_units = np.tile(np.r_[scale[own], np.ones(len(self.y))], 2)[np.isfinite(b)]
         self.file_units = np.tile(file_units, 2)[np.isfinite(b)]
         self.terms = np.abs(self.b) + np.tile(constants, 2)[np.isfinite(b)]

@@ -18,11 +18,12 @@ from . import knapsack
 from .form import Form
 from .interdiction import Interdiction, interdiction_of, without_replies
 from .ranges import Trust, limit_the_followers_value
-from .tree import Tree
+from .tree import SOURCE, Tree
 
 _WORK = 300.0  # of auto, when there is no time limit
 _LOCAL_WORK = 3.0
 _DISTANCES = (1e3, 1e6)  # of the boxes for a problem whose relaxation stays unbounded
+_FURTHEST = 1e10  # beyond this, one unit of a product is lost in its rounding
 _BOX_WORK = 2.0
 
 
@@ -66,10 +67,20 @@ def branch_and_cut(run: Run) -> None:
     else:
         limit_the_followers_value(form, run.levels.followers.merged)
     program = form.relaxation if game is not None and game.stake is not None else form.with_dominated_fixed()
+    if not (form.F.is_linear and form.f.is_linear):  # SCIP may be long at its products before it asks for a reply
+        _offer_first_reply(run)
     try:
         _search(run, form, program, game, work)
     except ScipError as error:
+        run.gate.withdraw(SOURCE)
+        _offer_first_reply(run)
         run.progress.remark = f"branch-and-cut stopped, since SCIP failed ({error})"
+
+
+def _offer_first_reply(run: Run) -> None:
+    reply = run.levels.followers.reply(run.levels.allowed_start())
+    if run.levels.is_feasible(reply) and run.incumbent.improves(run.bilevel.objective.value(reply.z)):
+        run.referee.offer(reply.z, "bc")
 
 
 def _search(run: Run, form: Form, program: Lpec, game: Interdiction | None, work: float) -> None:
@@ -80,22 +91,24 @@ def _search(run: Run, form: Form, program: Lpec, game: Interdiction | None, work
     if run.gate.settled or not tree.runs_away:
         _remark(run, tree, finished)
         return
-    values = [_best_in_a_box(run, form, program, game, distance) for distance in _DISTANCES]
-    if values[1] < values[0] - 10 * max(1, abs(values[0])):
-        value = values[1] / run.model.scale
+    # A gain from a wider box shows nothing while the model's own limits may still end it.
+    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
+    size = max(1.0, limits[np.isfinite(limits)].max(initial=0))
+    near, far = (distance * size for distance in _DISTANCES)
+    reaches = sorted(reach for reach in {*_DISTANCES, near, far} if reach <= _FURTHEST)
+    values = {reach: _best_in_a_box(run, form, program, game, reach) for reach in reaches}
+    if far in values and values[far] < values[near] - 10 * max(1, abs(values[near])):
+        value = values[far] / run.model.scale
         raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
     run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
 
 
-def _best_in_a_box(run: Run, form: Form, program: Lpec, game: Interdiction | None, distance: float) -> float:
-    """The box is that many times the model's own numbers, so that a gain from a wider one is not owed to them."""
-    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
-    for size in np.unique([1.0, max(1.0, limits[np.isfinite(limits)].max(initial=0))]):
-        reach = np.where(np.arange(form.size) < form.n, distance * size, np.inf)
-        lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reach, program.lower)
-        upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reach, program.upper)
-        with contextlib.suppress(ScipError), calling_scip():
-            Tree(run, form, replace(program, lower=lower, upper=upper), game, None).search(_BOX_WORK)
+def _best_in_a_box(run: Run, form: Form, program: Lpec, game: Interdiction | None, reach: float) -> float:
+    reaches = np.where(np.arange(form.size) < form.n, reach, np.inf)
+    lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reaches, program.lower)
+    upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reaches, program.upper)
+    with contextlib.suppress(ScipError), calling_scip():
+        Tree(run, form, replace(program, lower=lower, upper=upper), game, None).search(_BOX_WORK)
     return np.inf if run.best is None else run.best.value
 
 

@@ -89,7 +89,8 @@ class Replies:
             sizes = np.where(strict, np.where(sizes > 0, sizes, np.abs(facets).max(axis=1)), 1)
             facets, limits = facets / sizes[:, None], limits / sizes
             least = _LEAST_MARGIN * (form.run_units[sides] / sizes + np.abs(limits) / 10)
-            margins[strict] = np.minimum(np.maximum(_MARGIN * form.file_units[sides] / sizes, least), _MARGIN)[strict]
+            usual = np.minimum(np.maximum(_MARGIN * form.file_units[sides] / sizes, least), _MARGIN)
+            margins[strict] = np.maximum(usual, 2 * ROUNDING * form.terms[sides] / sizes)[strict]
         return Exits(np.vstack([facets, row]), np.r_[limits, limit], np.r_[margins, 0])
 
     def _moving_with_x(self, reply: Vector, bounds: Bounds) -> Exits:

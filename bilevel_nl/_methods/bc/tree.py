@@ -31,10 +31,11 @@ _ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # of cuts at fractional points
 _INTEGRAL_ROUNDS = 10
 _REPLY_SHARE = 0.25  # of the work, for replies that no node needs
 _FEW_LINKING = 15
-_MOST_UNBOUNDED = 200  # nodes whose relaxation is unbounded
+_NARROW = 2000  # an x with a wider range is not split value by value, if the reply's rows can be branched on
+_MOST_UNBOUNDED = 400  # visits to nodes whose relaxation is unbounded
 _MOST_WITHOUT_BOUND = 1000  # nodes; SCIP may split an unbounded factor for ever, and never ask us
 _LINE_EVERY = 1.0  # work
-_SOURCE = Source("branch-and-cut", "SCIP")
+SOURCE = Source("branch-and-cut", "SCIP")
 
 
 class Tree:
@@ -62,7 +63,7 @@ class Tree:
         self._moves = None if game is not None else Moves(form, (program.lower, program.upper))
         self._suggested: list[Vector] = []
         self._node = -1
-        self._rounds = self._integral_rounds = self._pivots = self._unbounded_nodes = 0
+        self._rounds = self._integral_rounds = self._pivots = self._unbounded_visits = 0
         self._began = self._last_line = run.clock.work
         self._limit = np.inf
         self.bound = -np.inf
@@ -101,7 +102,7 @@ class Tree:
         if self._doubt is not None:
             approach = Approach.OPEN_ROW if self.approaches and least == closing.approached else None
             reason = "no point satisfies the rows with the follower optimal"
-            self.run.gate.add(Bound(self.bound, _SOURCE, self._doubt(cutoff), approach, reason))
+            self.run.gate.add(Bound(self.bound, SOURCE, self._doubt(cutoff), approach, reason))
 
     def _between_nodes(self) -> None:
         run, model = self.run, self._scip.model
@@ -202,6 +203,14 @@ class Tree:
     def _may_cut(self) -> bool:
         return self._scip.has_basis and self._integral_rounds <= _INTEGRAL_ROUNDS
 
+    def _is_endless(self) -> bool:
+        """Whether the relaxation is unbounded. SCIP may add cuts to such a node for ever, so there is a limit."""
+        endless = bool(self._scip.model.getLPSolstat() == SCIP_LPSOLSTAT.UNBOUNDEDRAY)
+        self._unbounded_visits += endless
+        if self._unbounded_visits > _MOST_UNBOUNDED:
+            self._run_away()
+        return endless
+
     def _enforce(self) -> Any:
         w, bounds = self._enter()
         self._integral_rounds += 1
@@ -209,10 +218,9 @@ class Tree:
         if moves is not None and (result := self._cut(moves.around(w, bounds), w, bounds)) != NOTHING:
             return result
         point, value = self._rounded(w), float(self.form.relaxation.cost @ w)
-        if self._scip.model.getLPSolstat() != SCIP_LPSOLSTAT.UNBOUNDEDRAY:
+        if not self._is_endless():
             return self._move_on(point, w, bounds) or self._closing.settle(point, value, bounds)
-        self._unbounded_nodes += 1
-        if largest(point[self.form.linking]) > 1e9 or self._unbounded_nodes > _MOST_UNBOUNDED:
+        if largest(point[self.form.linking]) > 1e9:
             self._run_away()
         return self._move_on(point, w, bounds, endless=True) or self._run_away()
 
@@ -220,6 +228,8 @@ class Tree:
         """SCIP would refine its products to the last digits at a point that is no reply, so this comes before that."""
         w, bounds = self._enter()
         point = self._rounded(w)
+        if self._is_endless():
+            return SCIP_RESULT.FEASIBLE
         if not self._may_cut or largest(point - w) > 1e-9:
             return SCIP_RESULT.FEASIBLE
         self._integral_rounds += 1
@@ -264,7 +274,9 @@ class Tree:
         if result != NOTHING:
             return result
         by_variable = len(exits.limits) > 1 and not (form.has_continuous_limits or endless)
-        return (by_variable and self._branching.on_linking(w, bounds)) or self._branching.on_exits(exits, w)
+        if by_variable and (result := self._branching.on_linking(w, bounds, _NARROW)):
+            return result
+        return self._branching.on_exits(exits, w) or (by_variable and self._branching.on_linking(w, bounds)) or None
 
     def _without_reply(self, point: Vector, w: Vector, bounds: Bounds) -> Any:
         """The follower has no best reply at this x. That rules out no other x, unless its ray gains there too."""

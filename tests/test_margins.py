@@ -1,0 +1,227 @@
+"""Margins mean the same in any units and at any origin. Each answer is derived in its test."""
+
+import numpy as np
+import pytest
+from support import run_of
+
+import bilevel_nl
+from bilevel_nl._checks.final import check
+from bilevel_nl._model.lattice import common_step
+
+L2 = "suffix level 2"
+
+
+def bard(shift, bounds):
+    """Bard's example 1 of 1988, whose optimum is F = 17 at (1, 0), with the origin moved."""
+    x, y = f"(x - {shift!r})", f"(y - {shift!r})"
+    declared = {
+        "stated": f"var x >= {shift!r}, <= {shift + 10!r}; var y >= {shift!r} {L2};",
+        "in rows": f"var x; var y {L2}; low: 0.3 * {x} >= 0; high: {x} <= 10; positive: 7 * {y} >= 0 {L2};",
+    }
+    return f"""{declared[bounds]} minimize F: ({x} - 5)^2 + (2 * {y} + 1)^2;
+        minimize f: ({y} - 1)^2 - 1.5 * {x} * {y} {L2}; a: 0.3 * {x} - 0.1 * {y} >= 0.3 {L2};
+        b: {x} - 0.5 * {y} <= 4 {L2}; c: {x} / 3 + {y} / 3 <= 7 / 3 {L2};"""
+
+
+@pytest.mark.parametrize("bounds", ["stated", "in rows"])
+@pytest.mark.parametrize("shift", [1e3, -1e6, 1e8, 123456789.25, 1e10])
+def test_a_far_origin(solve, shift, bounds):
+    result, near = solve(bard(shift, bounds)), solve(bard(0.0, bounds))
+    assert (result.code, result.leader_objective) == (0, pytest.approx(17))
+    assert [result.values[name] - shift for name in "xy"] == pytest.approx([1, 0], abs=1e-5)
+    assert result.follower_objective == pytest.approx(near.follower_objective)
+    assert result.history[-1].leader["x"] == pytest.approx(shift + 1, abs=1e-5)
+
+
+def test_a_far_origin_with_a_free_variable_and_the_users_follower(solve):
+    model = f"""var x >= 1e8, <= 1e8 + 4, := 1e8 + 1; var y {L2};
+        minimize F: (x - 1e8 - 1)^2 + (y - 1e8 - 5)^2; minimize f: (y - x - 2)^2 {L2};"""
+    for result in (solve(model), solve(model, method="ir", follower=lambda values: {"y": values["x"] + 2})):
+        assert (result.leader_objective, result.values["y"] - 1e8) == pytest.approx((2, 4), abs=1e-5)
+
+
+def test_a_large_limit_excuses_only_a_miss_that_changes_nothing(write):
+    def passes(objective, miss):
+        run = run_of(write(f"var x >= 0; var y >= 0; minimize F: {objective}; r: x + y <= 1e8;"))
+        return run.referee.offer(run.model.from_file(np.array([5e7 + miss, 5e7])), "test").passed
+
+    assert passes("-x - y", 0.1)
+    assert not passes("-x - y", 3)
+    assert not passes("(x - 5e7 - 0.1)^2 + (y - 5e7)^2", 0.1)
+
+
+@pytest.mark.parametrize("items", ["binary", ">= 0, <= 1"])
+@pytest.mark.parametrize("extra", ["", "+ x[1] / 1000"])
+@pytest.mark.parametrize(("short", "best"), [(0, 3), (0.01, 5)])
+@pytest.mark.parametrize("prices", [(61234.57, 58990.13, 70000.01), (6123457.19, 5899013.33, 7000001.07)])
+def test_a_budget_holds_to_the_cent(solve, items, extra, short, best, prices):
+    """It guards the two best items, or a cent short of that, the best alone."""
+    budget = f"{prices[0] + prices[1] - short:.2f}"
+    result = solve(f"""var x {{1..3}} binary; var y {{1..3}} {items} {L2};
+        minimize F: 7 * y[1] + 5 * y[2] + 3 * y[3] {extra}; maximize f: 7 * y[1] + 5 * y[2] + 3 * y[3] {L2};
+        budget: {" + ".join(f"{price} * x[{k}]" for k, price in enumerate(prices, 1))} <= {budget};
+        bag: y[1] + y[2] + y[3] <= 1 {L2}; guarded {{k in 1..3}}: x[k] + y[k] <= 1 {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(best + 0.001 * bool(extra)))
+
+
+def test_common_steps():
+    assert common_step(np.array([87929.80, 84577.62, -0.03])) == pytest.approx(0.01)
+    assert common_step(np.array([1 / 3, 0.5, 0])) == pytest.approx(1 / 6)
+    assert common_step(np.array([1, np.pi, np.e, 2**0.5])) == 0
+
+
+def test_noise_in_a_limit_is_not_a_shortfall(solve):
+    model = (
+        "var a integer >= 0; var b integer >= 0; maximize F: a + b; r: 0.1 * a + 0.2 * b <= (1e6 + 0.3) - 1e6 - GAP;"
+    )
+    assert solve(model.replace("GAP", "1e-10")).leader_objective == 3
+    assert solve(model.replace("GAP", "1e-7")).leader_objective == 2
+
+
+@pytest.mark.parametrize("cap", ["200000000.01", "200000003", "3e8"])
+def test_a_reply_that_is_barred_by_little(solve, cap):
+    result = solve(f"""var x >= 0, <= {cap}; var y binary {L2}; minimize F: y; maximize f: y {L2};
+        fund: x + 7e7 * y <= 2.7e8 {L2};""")
+    assert (result.code, result.leader_objective, result.values["x"] > 2e8) == (0, 0, True)
+
+
+def test_a_reply_that_cannot_be_barred(solve):
+    result = solve(f"""var x >= 0, <= 3; var s >= 0; var y binary {L2}; minimize F: y + s; maximize f: y {L2};
+        own: x <= 2 * s; other: x + s <= 3; room: x + 4 * y <= 6 {L2};""")
+    assert (result.code, result.leader_objective) == (0, 1)
+
+
+@pytest.mark.parametrize("big_m", [1e2, 1e4, 1e7, 1e9])
+@pytest.mark.parametrize("unit", [1, 1e3])
+def test_a_threshold_behind_any_big_m(solve, big_m, unit):
+    result = solve(f"""var x >= 0, <= {9 * unit}; var y binary {L2}; minimize F: x / {unit} + 20 * y;
+        maximize f: y {L2}; open: x / {unit} <= 7 + {big_m} * (1 - y) {L2};""")
+    assert (result.code, "not attained" in result.message) == (0, True)
+    assert result.bound <= 7 + 1e-7 < result.leader_objective <= 7 + 7e-5
+
+
+def test_a_big_m_is_not_tightened_by_the_leaders_row(solve):
+    """The follower takes q = 1e6 if it may, which the leader's row forbids. So x = 0, though x = 1 pays."""
+    result = solve(f"""var x binary; var q >= 0 {L2}; var n binary {L2}; maximize F: x + q; small: q <= 5;
+        maximize f: q - n {L2}; open: q <= 1e7 * x {L2}; most: q <= 1e6 + n / 2 {L2};""")
+    assert (result.solved, result.leader_objective) == (True, 0)
+
+
+def test_a_small_gain_beside_a_large_one_moves_an_integer_follower(write):
+    run = run_of(
+        write(f"var x binary; var y {{1..2}} binary {L2}; minimize F: x; maximize f: 1e10 * y[1] + y[2] {L2};")
+    )
+    assert run.referee.offer(np.array([0.0, 1, 1]), "test").passed
+    assert not run.referee.offer(np.array([0.0, 1, 0]), "test").passed
+
+
+def test_the_continuous_part_of_a_mixed_reply_is_exact(solve):
+    """A member takes q = (12 - p) / 4, and joins while that is worth the fee. (p - 1) q is greatest at p = 6 or 7."""
+    result = solve(f"""var p integer >= 0, <= 12; var join binary {L2}; var q >= 0 {L2}; maximize F: (p - 1) * q - 7.5;
+        maximize f: (12 - p) * q - 2 * q^2 - 2 * join {L2}; member: q <= 50 * join {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(0, abs=1e-12))
+
+
+def test_no_best_reply_rules_out_only_its_own_x(solve):
+    result = solve(f"""var p >= 0, <= 9; var n {{1..2}} integer >= 0 {L2}; minimize F: p + n[1] + n[2];
+        maximize f: (2 - p) * n[1] + (9 - 2 * p) * n[2] {L2};""")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(4.5))
+
+
+def test_an_unbounded_relaxation_of_a_bounded_problem(solve):
+    result = solve(f"""var x integer >= 0, <= 5e6; var a integer >= 0 {L2}; var b integer >= 0 {L2};
+        maximize F: a + 2 * b; minimize f: a + 3 * b {L2}; c: a + b >= x {L2};""")
+    assert (result.code, result.leader_objective) == (0, 5e6)
+
+
+def test_a_jump_joins_variables(solve):
+    result = solve(f"""var x >= 0, <= 1; var y {{1..2}} >= 0, <= 2 {L2}; minimize F: x + y[1] + y[2];
+        minimize f: y[1] + y[2] - 9 * floor((y[1] + y[2]) / 3) {L2};""")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(3, abs=1e-5))
+
+
+def test_a_term_joins_followers(solve):
+    """v is a constant to the first follower, and the second takes v = 1 whatever the first would like."""
+    result = solve(f"""var x >= 0, <= 1; var u >= 0, <= 1 {L2} suffix follower 1;
+        var v >= 0, <= 1 {L2} suffix follower 2; minimize F: x + v;
+        minimize f1: (u + 9 * v) * (1 + x) {L2} suffix follower 1;
+        maximize f2: v {L2} suffix follower 2;""")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(1))
+
+
+def test_pessimism_keeps_every_parallel_row(write):
+    path = write(f"""var x >= 0, <= 9; var y {{1..2}} >= 0 {L2}; maximize F: x; idle: -y[2] <= 1; safe: 2 * y[2] <= 5;
+        minimize f: y[1] + y[2] {L2}; need: y[1] + y[2] >= x {L2};""")
+    assert "breaks safe" in bilevel_nl.solve(path).message
+    assert bilevel_nl.solve(path, ties="pessimistic").leader_objective == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(("price", "passes"), [(0, True), (-1e-17, True), (3e-13, True), (-1e-3, False)])
+def test_a_price_of_zero_is_judged_beside_the_real_costs(write, price, passes):
+    run = run_of(
+        write(f"""var price suffix multiplier 1; var idle >= 0, <= 9 {L2}; var used >= 0 {L2}; minimize F: price;
+        minimize f: 2 * used {L2}; room: idle + used <= 4 {L2} suffix multiplier 1;""")
+    )
+    assert check(run.model, run.levels.followers.players, np.array([price, 4.0, 0.0])).passed == passes
+
+
+@pytest.mark.parametrize(
+    ("leader", "best"),
+    [
+        ("minimize F: x + y; disc: x^2 + y^2 <= 2; loose: x + y <= 1e8;", -2),
+        ("minimize F: x^2 + y^2 - 0.7 * (x + y); loose: x + y <= 1e10;", -0.245),
+        ("minimize F: x^2 - 0.7 * y + max(0, x - 1e8);", -0.1225),
+        ("minimize F: (x - 1)^2 + log(1e7 + y) - log(1e7);", 1e-7),
+    ],
+)
+def test_a_large_idle_number_does_not_move_the_origin(solve, leader, best):
+    result = solve(f"var x; var y {L2}; minimize f: (y - x)^2 {L2}; {leader}")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(best, abs=1e-8))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dependent_equalities_agree_after_a_shift(solve, seed):
+    a, b, u, v = (np.random.default_rng(seed).uniform(1, 9, 4) * [1, 1, 1e7, 1e7]).tolist()
+    rows = [(a, b), (b, -1.0), (a + b, b - 1)]
+    text = "".join(f"r{k}: {p!r} * x + {q!r} * w = {p * u + q * v!r};" for k, (p, q) in enumerate(rows))
+    result = solve(f"""var x >= {u - 3!r}, <= {u + 4!r}; var w >= {v - 2!r}, <= {v + 5!r}; var y >= 1 {L2}; {text}
+        minimize F: y + x - {u!r}; minimize f: y {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(1, abs=1e-6))
+
+
+@pytest.mark.parametrize(
+    ("row", "best"),
+    [
+        ("exp(-y) <= exp(-45)", 45),
+        ("exp(y) >= exp(70)", 70),
+        ("(100 - y)^12 <= 1e-12", 99.9),
+        ("exp(99 - y) <= exp(60)", 39),
+    ],
+)
+def test_a_tiny_or_huge_limit_holds_as_any_other(solve, row, best):
+    result = solve(f"var x >= 0, <= 100; var y {L2}; minimize F: x; minimize f: (y - x)^2 {L2}; r: {row};")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(best, rel=1e-7))
+
+
+def test_a_wide_integer_bars_a_reply(solve):
+    result = solve(f"""var x integer >= 0, <= 300000004; var y binary {L2}; minimize F: y; maximize f: y {L2};
+        fund: x + 1e8 * y <= 4e8 {L2};""")
+    assert (result.code, result.leader_objective) == (0, 0)
+
+
+def test_a_price_with_no_cap_on_whole_units(solve):
+    result = solve(f"var p >= 0; var n integer >= 0, <= 3 {L2}; maximize F: (p - 2) * n; minimize f: (p - 9) * n {L2};")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(21))
+
+
+def test_a_narrow_tie_far_from_zero_counts(solve):
+    model = f"""var x >= 0, <= 1e8; var y {L2}; var w {L2}; minimize F: y - x - x / 1e8; minimize f: (w - 1)^2 {L2};
+        above: y >= x {L2}; below: y <= x + 3 {L2};"""
+    assert solve(model, ties="pessimistic").leader_objective == pytest.approx(2)
+
+
+def test_a_large_term_hides_no_other_wells_gain(solve):
+    """The right well is deeper by 0.016, beside a cost of 1e7."""
+    result = solve(f"""var x >= 1, <= 2; var t >= 1000 {L2}; var y >= -2, <= 2 {L2}; minimize F: x + y;
+        minimize f: 1e4 * t - y^2 - 0.004 * y {L2};""")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(3))
