@@ -225,3 +225,32 @@ def test_a_large_term_hides_no_other_wells_gain(solve):
     result = solve(f"""var x >= 1, <= 2; var t >= 1000 {L2}; var y >= -2, <= 2 {L2}; minimize F: x + y;
         minimize f: 1e4 * t - y^2 - 0.004 * y {L2};""")
     assert (result.solved, result.leader_objective) == (True, pytest.approx(3))
+
+
+@pytest.mark.parametrize("price", ["1000000", "100000000", "1000000000"])
+def test_a_cent_of_margin_on_a_large_price(solve, price):
+    """y = x is sold at a cent above its cost, a thousand times. So is the follower's own."""
+    both = f"var x integer >= 0; var y integer >= 0 {L2}; most: y <= 1000 {L2}; enough: y <= x {L2};"
+    result = solve(f"{both} maximize F: {price}.01 * y - {price} * x; maximize f: y {L2};")
+    assert result.code > 0 or result.leader_objective == pytest.approx(10, abs=1e-3)
+    assert result.bound is None or result.bound >= 10 - 1e-3
+    result = solve(f"""var x binary; var w integer >= 0 {L2}; var y integer >= 0, <= 1000 {L2}; minimize F: x + y;
+        enough: y <= w {L2}; maximize f: {price}.01 * y - {price} * w {L2};""")
+    assert result.leader_objective == 1000
+
+
+def test_rows_that_meet_far_away_are_not_infeasible(solve):
+    result = solve(f"""var x integer >= 0; var u integer >= 0; var y binary {L2}; minimize F: y; minimize f: y {L2};
+        a: 1000000000.01 * x - 1e9 * u >= 1e9; b: u >= x;""")
+    assert result.code != 200
+
+
+def test_no_point_at_infinity(solve):
+    result = solve(f"var x integer >= 0; var y binary {L2}; maximize F: x + y; maximize f: y {L2};")
+    assert (result.code, result.values["x"] < 1e13) == (301, True)
+
+
+def test_a_far_optimum_is_not_divergence(solve):
+    result = solve(f"""var x integer >= 0; var y integer >= 0 {L2}; maximize F: x; few: y <= 1;
+        maximize f: y {L2}; r: 30000 * y <= x {L2};""")
+    assert (result.solved, result.leader_objective) == (True, 59999)

@@ -144,7 +144,7 @@ def test_the_message_names_the_bounds_to_narrow(solve):
 )
 def test_a_follower_with_no_best_reply_anywhere(solve, follower):
     result = solve(f"var x >= 1, <= 1.5; {follower.replace('TWO', L2)} minimize F: x + y^2;")
-    assert (result.code, result.leader_objective, "no best reply" in result.message) == (201, None, True)
+    assert (result.code, result.leader_objective, "no best reply" in result.message) == (500, None, True)
     assert len(result.history) < 30  # no long search for one
 
 

@@ -93,7 +93,7 @@ class Search:
             return
         if run.best is None and search != "global" and (tried := follower_is_endless(run)):
             if last_chance:
-                raise Halt(Code.LOCALLY_INFEASIBLE, f"the follower has no best reply at any of the {tried} x tried")
+                raise Halt(Code.FAILURE, f"the follower has no best reply at any of the {tried} x tried")
             return
         if run.bilevel.players and (run.best is None or (search != "local" and not self._has_multipliers())):
             self._without_multipliers()

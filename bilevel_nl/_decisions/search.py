@@ -77,6 +77,8 @@ class Decisions:
 
     def _rank(self, steps: Vector) -> tuple[float, float]:
         """How far it is from keeping the leader's rows, and then F."""
+        self.run.clock.work += 3e-5
+        self.run.clock.check()
         if not self.space.within_bounds(steps):
             return np.inf, np.inf
         if excess := self.space.excess(steps):

@@ -36,12 +36,15 @@ class Row(NamedTuple):
 
 
 class CuttingTree(Scip):
-    def __init__(self, program: Lpec, clock: Clock, tolerance: float) -> None:
+    def __init__(self, program: Lpec, clock: Clock, tolerance: float, wide: bool) -> None:
+        """`wide` says that a variable can move far, so that a small reduced cost matters."""
         super().__init__(clock, tolerance)
         model = self.model
         model.setPresolve(SCIP_PARAMSETTING.OFF)
         model.setSeparating(SCIP_PARAMSETTING.FAST)
         model.setParams(_SETTINGS)
+        if wide:
+            model.setParam("numerics/dualfeastol", 1e-9)
         self._size, whole = len(program.cost), set(program.integers.tolist())
         columns = zip(program.lower.tolist(), program.upper.tolist(), program.cost.tolist())
         self.variables = [self.add_variable(low, high, j in whole, cost) for j, (low, high, cost) in enumerate(columns)]

@@ -16,7 +16,7 @@ from .._model.scaling import power_of_two
 from .._model.sparse import Vector
 from .highs import load
 from .outcome import Status
-from .trust import SPREAD, Doubt, doubt_of_linear
+from .trust import SPREAD, Doubt, doubt_of_linear, objective_factor, wide_columns
 
 _OPTIONS = {"mip_feasibility_tolerance": 1e-9, "mip_abs_gap": 0.0}
 _HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")  # on a small problem they outlast the search
@@ -53,20 +53,20 @@ def _scaled(problem: Lpec) -> Lpec:
 
 def doubt_of_mip(problem: Lpec) -> Doubt | None:
     """So that a caller who needs a bound can spare the solve."""
-    return doubt_of_linear(_scaled(problem))
+    return doubt_of_linear(_scaled(problem), wide_columns(problem))
 
 
 def solve_mip(problem: Lpec, clock: Clock, gap: float = 0.0, watched: Watched | None = None) -> MipResult:
     """`gap` is relative to the objective without its constant."""
     assert problem.hessian is None
     problem, offset, began = _scaled(problem), problem.offset, clock.work
-    costs = np.abs(problem.cost[problem.cost != 0])
-    factor = 2.0 ** -np.round(np.log2(max(costs.min(), costs.max() / SPREAD))) if len(costs) else 1.0
+    wide = wide_columns(problem)
+    factor = objective_factor(problem.cost, bool(wide.any()))
     options: dict[str, Any] = _OPTIONS | {"mip_rel_gap": gap}
     options["time_limit"] = max(clock.remaining() - (watched.reserve if watched else 0), 0.0)
     if watched is None:
         options |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
-    highs, points, doubt = highspy.Highs(), list[Vector](), doubt_of_linear(problem)
+    highs, points, doubt = highspy.Highs(), list[Vector](), doubt_of_linear(problem, wide)
     if not load(highs, replace(problem, offset=0.0), options, integral=True, factor=factor):
         return MipResult(Status.FAILED, points, -np.inf, 0, doubt)
     entries = len(problem.matrix.value)

@@ -5,7 +5,8 @@ or a negative power 1e-9 away from zero. So their word counts only if, at every 
 
 1. the coefficients of each row, and of the objective, lie within `SPREAD` of each other;
 2. no finite limit, and no nonlinear subexpression or its argument, is above `LARGEST`;
-3. no argument is within `NEAREST` of a pole.
+3. no argument is within `NEAREST` of a pole;
+4. in a linear problem, no margin between costs, and no angle between rows on a wide variable, is below the tolerance.
 
 A variable that appears only linearly needs no bound, since an LP's rays are treated exactly.
 Each test returns why it fails, or None.
@@ -13,13 +14,18 @@ Each test returns why it fails, or None.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._clock import Clock
+from .._model.lattice import common_step
 from .._model.mpec import Lpec
-from .._model.sparse import Sparse, Vector
+from .._model.sparse import Mask, Sparse, Vector, largest
+from .checked import CheckedProgram
 from .expressions import Node
 from .intervals import Ranges, raised
 
@@ -28,12 +34,21 @@ LARGEST = 1e12  # SCIP begins to round sums off at 1e15
 NEAREST = 1e-8
 _ZERO = 1e-9  # SCIP drops a smaller coefficient
 _SMALL = 10.0
+_SAME = 1e-13  # relative: numbers this near differ only by rounding
+_LEAST_MARGIN = 1e-3  # between scaled costs: far above the tolerance on reduced costs, whatever the rows divide it by
+_FINEST = 1e10  # the largest cost over that margin, beyond which no scaling gives room for both
+_WIDE = 1e4
+_STEEP = 1e4  # the largest scaled cost, where a variable is wide
+_MANY_TERMS = 30  # among more, some two are near each other by chance
 
 
 class Doubt(NamedTuple):
     reason: str
     columns: tuple[int, ...] = ()  # the variables whose bounds would cure it
     term: int = -1  # the node that is out of range
+
+
+_NARROW_ANGLE = Doubt("two rows, or two terms of one, differ by under a millionth")
 
 
 def doubt_of_rows(matrix: Sparse) -> Doubt | None:
@@ -49,11 +64,82 @@ def doubt_of_limits(limits: Vector) -> Doubt | None:
     return None
 
 
-def doubt_of_linear(program: Lpec) -> Doubt | None:
+def resolution(costs: Vector) -> float:
+    """The smallest reduced cost that these are likely to give: a cost, a difference of two, or their common step."""
+    sizes = np.unique(np.abs(costs[costs != 0]))
+    gaps = np.diff(sizes)
+    return float(np.r_[sizes[:1], gaps[gaps > _SAME * sizes[1:]], common_step(sizes) or np.inf].min())
+
+
+def wide_columns(program: Lpec) -> Mask:
+    """Those that can move so far that a margin below the tolerance may add up to much."""
+    if np.all(program.upper - program.lower <= _WIDE):
+        return np.zeros(len(program.cost), dtype=bool)
+    lower, upper = program.implied_bounds()
+    return upper - lower > _WIDE
+
+
+def objective_factor(costs: Vector, wide: bool = False) -> float:
+    """A power of two that brings the smallest cost near one, or further if a margin between costs needs that.
+
+    With `wide` variables it leaves the tolerance on reduced costs near the rounding of the largest.
+    """
+    if not costs.any():
+        return 1.0
+    sizes = np.abs(costs[costs != 0])
+    factor = max(1 / sizes.min(), _LEAST_MARGIN / resolution(costs), _STEEP / sizes.max() if wide else 0)
+    return 2.0 ** math.ceil(math.log2(min(factor, SPREAD / sizes.max())))
+
+
+def doubt_of_costs(costs: Vector) -> Doubt | None:
+    if costs.any() and largest(costs) > _FINEST * resolution(costs):
+        return Doubt("the costs differ only beyond their tenth digit")
+    return doubt_of_rows(Sparse.from_dense(costs[None]))
+
+
+def doubt_of_angles(matrix: Sparse, wide: Mask) -> Doubt | None:
+    """Two rows that are parallel to the library may meet a billion steps away. Their difference is a coefficient."""
+    matrix = matrix.take_rows(np.unique(matrix.row[wide[matrix.column]]))
+    by_row = matrix.T.canonical()
+    starts = by_row.column_starts()
+    lengths, leading = np.diff(starts), by_row.value[starts[by_row.column]]
+
+    # Sorted by a random projection, rows with nearly the same direction are neighbours.
+    directions = replace(by_row, value=by_row.value / leading).T
+    marks = np.array([directions @ weights for weights in np.random.default_rng(0).uniform(1, 2, (3, len(wide)))])
+    marks = marks[:, np.argsort(marks[0])]
+    between_rows = (np.abs(np.diff(marks)) / np.maximum(np.abs(marks[:, 1:]), 1)).max(axis=0)
+
+    order = np.lexsort((np.abs(by_row.value), by_row.column))
+    sizes, row = np.abs(by_row.value[order]), by_row.column[order]
+    within_rows = np.where(np.diff(row) == 0, np.diff(sizes) / sizes[1:], 1)
+    by_chance = np.maximum(lengths[row[1:]] / _MANY_TERMS, 1) ** 2
+    apart, leeway = np.r_[between_rows, within_rows], np.r_[np.ones(len(between_rows)), by_chance]
+    if np.any((apart > _SAME) & (apart * leeway * SPREAD < 1)):
+        return _NARROW_ANGLE
+    return None
+
+
+def doubt_of_added_row(program: Lpec, row: Vector, wide: Mask, clock: Clock) -> Doubt | None:
+    """Whether a row is nearly, but not quite, a sum of the program's own, which a tiny reduced cost shows."""
+    if not wide.any():
+        return None
+    if (doubt := doubt_of_angles(Sparse.stack([program.matrix, Sparse.from_dense(row[None])]), wide)) is not None:
+        return doubt
+    checked = CheckedProgram(replace(program, cost=row), clock)
+    if not (found := checked.exact()).solved:
+        return None
+    reduced, terms = checked.evidence.reduced_costs(found.point, found.multipliers.rows)
+    return (
+        _NARROW_ANGLE if np.any(wide & (np.abs(reduced) > _SAME * terms) & (np.abs(reduced) * SPREAD < terms)) else None
+    )
+
+
+def doubt_of_linear(program: Lpec, wide: Mask) -> Doubt | None:
     """Of a program whose rows are scaled so that their largest coefficient is at least near one."""
-    rows = Sparse.stack([program.matrix, Sparse.from_dense(program.cost[None])])
     limits = np.r_[program.lower, program.upper, program.row_lower, program.row_upper]
-    return doubt_of_rows(rows) or doubt_of_limits(limits)
+    doubt = doubt_of_rows(program.matrix) or doubt_of_costs(program.cost) or doubt_of_limits(limits)
+    return doubt or (doubt_of_angles(program.matrix, wide) if wide.any() else None)
 
 
 def doubt_of_sums(ranges: Ranges, positions: Iterable[int]) -> Doubt | None:

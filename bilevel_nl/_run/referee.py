@@ -11,7 +11,8 @@ from .._checks.ties import NEAR_TIE, TRUE_TIE, Worst, worst_reply
 from .._checks.verdict import Verdict
 from .._model.bilevel import FEASIBILITY
 from .._model.model import Model
-from .._model.sparse import Vector
+from .._model.sparse import Vector, largest
+from .._nl.problem import INFINITE
 from .incumbent import Answer, Incumbent
 from .levels import Levels
 
@@ -42,6 +43,9 @@ class Referee:
         """Check a point, and keep it if it is the best so far. `lifted` says that it is a point of the KKT form."""
         bilevel, followers = self._model.bilevel, self._levels.followers
         z = np.clip(point[: bilevel.n], bilevel.lower, bilevel.upper)
+        if not largest(self._model.in_file(z)) < INFINITE:
+            self.fault = f"a variable is at {INFINITE:g} or more, which counts as infinite"
+            return Verdict(self.fault, np.inf)
         # Rounded before the check, so that no big-M leaks through an integer of 1e-7.
         whole = np.round(z[bilevel.integers])
         z[bilevel.integers] = np.where(np.abs(z[bilevel.integers] - whole) <= FEASIBILITY, whole, z[bilevel.integers])

@@ -8,7 +8,7 @@ from ..._engines.cutting import CuttingTree
 from ..._engines.outcome import Outcome, Status
 from ..._engines.scip import Stop
 from ..._follower.integer import integer_reply
-from ..._model.sparse import Vector
+from ..._model.sparse import Vector, largest
 from ..._run.gate import Bound, Source
 from ..._run.run import Run
 from .form import Form
@@ -16,6 +16,7 @@ from .points import Limit
 from .regions import Replies
 
 _MOST_REMEMBERED = 2e7  # numbers
+_FARTHEST = 1e13  # a larger value is SCIP's infinity on a ray, where a row's rounding would hide whole units
 
 
 class Answers:
@@ -40,6 +41,8 @@ class Answers:
     def offer(self, w: Vector) -> bool:
         """Whether it passed, or is no better than the best point."""
         run, z = self._run, w[: self._form.n]
+        if largest(z) > _FARTHEST:
+            return False
         before = np.inf if run.best is None else run.best.value
         if not run.bilevel.objective.value(z) < before:
             return True

@@ -6,12 +6,12 @@ and a column for the leader's objective. Only a quadratic objective needs them.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
+from ..._engines.trust import objective_factor, wide_columns
 from ..._follower.player import PlayerSolver
 from ..._forms.big_m import with_least_big_m
 from ..._forms.kkt import KktForm
@@ -25,17 +25,16 @@ _LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled, an
 
 
 class Quadratic:
-    """constant + linear'z + z'(hessian)z / 2, scaled so that its smallest coefficient is near one.
+    """constant + linear'z + z'(hessian)z / 2, scaled so that SCIP sees its smallest coefficient.
 
     Terms with none of the `own` variables are left out.
     """
 
-    def __init__(self, function: Functions, own: Mask) -> None:
+    def __init__(self, function: Functions, own: Mask, wide: bool = False) -> None:
         origin = np.zeros(function.n)
         linear, hessian = function.gradient(origin) * own, function.hessian(origin).canonical()
         hessian = hessian.where(own[hessian.row] | own[hessian.column])
-        sizes = np.abs(np.r_[linear[linear != 0], hessian.value])
-        self.factor = 2.0 ** -math.floor(math.log2(sizes.min())) if len(sizes) else 1.0
+        self.factor = objective_factor(np.r_[linear, hessian.value], wide)
         self.constant, self.linear = self.factor * function.value(origin), self.factor * linear
         self.hessian = replace(hessian, value=self.factor * hessian.value)
         self.is_linear = not len(hessian.value)
@@ -53,16 +52,19 @@ class Form:
         assert follower.player.objective is not None
         bilevel = model.bilevel
         self.bilevel, self.n, self.y = bilevel, bilevel.n, follower.y
-        self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool))
+        matrix, low, high = with_least_big_m(bilevel, follower.player, _LARGEST_KEPT)
+        wide = wide_columns(Lpec(0 * bilevel.start, matrix, low, high, bilevel.lower, bilevel.upper))
+        steep = bool(wide.any() and not bilevel.objective.curved[0])  # a quadratic F is a row to SCIP
+        self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool), steep)
         self.f = Quadratic(follower.player.objective, np.isin(np.arange(self.n), self.y))
         conditions = None if self.f.is_linear else _conditions_of_continuous_part(follower)
         added = 0 if conditions is None else len(conditions.lower) - self.n
         self.size = self.n + (not self.f.is_linear) + added + (not self.F.is_linear)
         self.is_y, self.is_integer = (np.isin(np.arange(self.size), some) for some in (self.y, bilevel.integers))
 
+        self.wide = np.r_[wide, np.zeros(self.size - self.n, dtype=bool)]
         self.is_pure = bool(self.is_integer[: self.n].all())
 
-        matrix, low, high = with_least_big_m(bilevel, follower.player, _LARGEST_KEPT)
         norms = matrix.row_norms()
         least = np.full(len(norms), np.inf)
         np.minimum.at(least, matrix.row, np.abs(matrix.value))

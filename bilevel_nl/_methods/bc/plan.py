@@ -12,6 +12,7 @@ from ..._engines.scip import ScipError, calling_scip
 from ..._errors import Code, Halt
 from ..._model.convexity import is_semidefinite
 from ..._model.mpec import Lpec
+from ..._model.sparse import Sparse, largest
 from ..._model.spread import doubt
 from ..._run.run import Run
 from . import knapsack
@@ -24,6 +25,7 @@ _WORK = 300.0  # of auto, when there is no time limit
 _LOCAL_WORK = 3.0
 _DISTANCES = (1e3, 1e6)  # of the boxes for a problem whose relaxation stays unbounded
 _FURTHEST = 1e10  # beyond this, one unit of a product is lost in its rounding
+_EDGE = 0.25  # of a box: a best point further in is held by something else
 _BOX_WORK = 2.0
 
 
@@ -89,18 +91,28 @@ def _search(run: Run, form: Form, program: Lpec, game: Interdiction | None, work
         tree = Tree(run, form, program, game, trust.doubt)
         finished = tree.search(work)
     if run.gate.settled or not tree.runs_away:
+        if finished and run.best is None and not run.gate.settled:
+            _offer_first_reply(run)
         _remark(run, tree, finished)
         return
-    # A gain from a wider box shows nothing while the model's own limits may still end it.
-    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
-    size = max(1.0, limits[np.isfinite(limits)].max(initial=0))
-    near, far = (distance * size for distance in _DISTANCES)
+    near, far = (distance * _size_of_numbers(form, program) for distance in _DISTANCES)
     reaches = sorted(reach for reach in {*_DISTANCES, near, far} if reach <= _FURTHEST)
     values = {reach: _best_in_a_box(run, form, program, game, reach) for reach in reaches}
-    if far in values and values[far] < values[near] - 10 * max(1, abs(values[near])):
+    at_the_edge = run.best is not None and far in values and largest(run.best.z) >= _EDGE * far
+    if at_the_edge and values[far] < values[near] - 10 * max(1, abs(values[near])):
         value = values[far] / run.model.scale
         raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
     run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
+
+
+def _size_of_numbers(form: Form, program: Lpec) -> float:
+    """A gain from a wider box shows nothing while the model's own limits and ratios may still end it."""
+    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
+    limit = max(1.0, limits[np.isfinite(limits)].max(initial=0))
+    objectives = [Sparse.from_dense(np.r_[part.linear, part.hessian.value][None]) for part in (form.F, form.f)]
+    rows = Sparse.stack([program.matrix, *objectives]).canonical()
+    ratio = float((rows.row_norms()[rows.row] / np.abs(rows.value)).max(initial=1))
+    return max(limit, limit * ratio / _DISTANCES[0])
 
 
 def _best_in_a_box(run: Run, form: Form, program: Lpec, game: Interdiction | None, reach: float) -> float:

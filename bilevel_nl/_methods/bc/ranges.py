@@ -12,7 +12,7 @@ import numpy as np
 from ..._engines.expressions import Expressions
 from ..._engines.intervals import Empty, Ranges
 from ..._engines.narrowing import narrowed
-from ..._engines.trust import Doubt, doubt_of_linear, doubt_of_ranges, doubt_of_rows
+from ..._engines.trust import Doubt, doubt_of_added_row, doubt_of_costs, doubt_of_linear, doubt_of_ranges, doubt_of_rows
 from ..._follower.integer import integer_reply
 from ..._follower.player import PlayerSolver
 from ..._model.functions import Functions
@@ -43,7 +43,8 @@ def limit_the_followers_value(form: Form, follower: PlayerSolver) -> None:
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)) or not (reply := integer_reply(cautious, z)).solved:
         return
     row, limit = form.value_row(np.r_[reply.point, np.zeros(form.size - form.n)])
-    if doubt_of_rows(added := Sparse.from_dense(row[None])) is None:
+    added = Sparse.from_dense(row[None])
+    if not (doubt_of_rows(added) or doubt_of_added_row(program, -row, form.wide, follower.clock)):
         form.relaxation = replace(
             program,
             matrix=Sparse.stack([program.matrix, added]),
@@ -55,9 +56,12 @@ def limit_the_followers_value(form: Form, follower: PlayerSolver) -> None:
 class Trust:
     def __init__(self, run: Run, form: Form, program: Lpec) -> None:
         self._run, self._form, self._program = run, form, program
-        objectives = [np.r_[part.linear, part.hessian.value] for part in (form.F, form.f)]
-        spread = doubt_of_rows(Sparse.stack([Sparse.from_dense(numbers[None]) for numbers in objectives]))
-        self._doubt = out_of_range(run, "SCIP", doubt_of_linear(program) or spread)
+        of_leader, of_follower = (np.r_[part.linear, part.hessian.value] for part in (form.F, form.f))
+        spread = doubt_of_costs(of_leader) or doubt_of_rows(Sparse.from_dense(of_follower[None]))
+        doubt = doubt_of_linear(program, form.wide) or spread
+        if doubt is None and form.f.is_linear:  # its cuts and children have the follower's objective as a row
+            doubt = doubt_of_added_row(program, form.value, form.wide, run.clock)
+        self._doubt = out_of_range(run, "SCIP", doubt)
         self._is_final = bool(self._doubt) or (form.F.is_linear and form.f.is_linear)
         self._cutoff: float | None = None  # at which the ranges were last in doubt
 

@@ -49,7 +49,7 @@ class Tree:
         self.run, self.form, self._game, self._doubt = run, form, game, doubt
         self._is_quadratic = not (form.f.is_linear and form.F.is_linear)
         tight = form.has_continuous_limits or self._is_quadratic
-        self._scip = scip = CuttingTree(program, run.clock, 1e-9 if tight else 1e-7)
+        self._scip = scip = CuttingTree(program, run.clock, 1e-9 if tight else 1e-7, bool(form.wide.any()))
         if not form.f.is_linear:
             scip.add_epigraph(form.n, form.f.linear, form.f.hessian)
         if not form.F.is_linear:
