@@ -13,7 +13,7 @@ from .form import Form
 from .points import Limit
 from .regions import Bounds, Exits
 
-_MOST_LIMITS = 300  # at one node; a quadratic follower's replies may otherwise creep along for ever
+_DEEPEST = 300  # branchings on rows; a quadratic follower's replies may otherwise creep along for ever
 
 
 class Branching:
@@ -26,11 +26,15 @@ class Branching:
         self._everywhere[np.r_[limit.coefficients, limit.limit].tobytes()] = limit
 
     def limits_here(self) -> list[Limit]:
-        node, limits = self._scip.model.getCurrentNode(), list(self._everywhere.values())
+        return [*self._everywhere.values(), *(limit for limits in self._on_path() for limit in limits)]
+
+    def _on_path(self) -> list[list[Limit]]:
+        node, found = self._scip.model.getCurrentNode(), []
         while node is not None and self._at_node:
-            limits += self._at_node.get(node.getNumber(), [])
+            if node.getNumber() in self._at_node:
+                found.append(self._at_node[node.getNumber()])
             node = node.getParent()
-        return limits
+        return found
 
     def on_linking(self, w: Vector, bounds: Bounds, widest: float = ENDLESS / 2) -> Any:
         """On an integer that the follower sees, if one with a narrower range is left."""
@@ -53,7 +57,7 @@ class Branching:
 
     def on_exits(self, exits: Exits, w: Vector | None) -> Any:
         """A child for each way out, in which the earlier ways are shut (Xu and Wang, Comput. Oper. Res. 41, 2014)."""
-        if len(self.limits_here()) - len(self._everywhere) > _MOST_LIMITS:
+        if len(self._on_path()) > _DEEPEST:
             return None
         ways = [Limit(*way) for way in zip(*exits)]
         shut = [Limit(-way.coefficients, -way.limit) for way in ways]

@@ -19,6 +19,7 @@ from .points import THINNEST
 Bounds = tuple[Vector, Vector]
 _MARGIN = 2.5e-6  # in the file's row, by which an answer bars a reply: more than other solvers' tolerance
 _LEAST_MARGIN = 1e-9  # in the scaled row: more than the final check's
+_REPLY_ERROR = 1e-11  # relative, of a reply's continuous variables
 _BOUND_ERROR = 1e-9  # of a bound that SCIP has derived for a continuous variable
 _DEPTH = 1e-3  # a point must lie this far inside a move's set
 _MOST_ENTRIES = 100_000  # of the moves that are kept
@@ -62,7 +63,8 @@ class Replies:
 
     def _escapes(self, reply: Vector) -> Vector:
         form, rows = self._form, self._rows
-        terms = form.terms[rows] + self._sizes @ np.abs(reply)
+        solved_for = np.where(form.is_integer, 0, _REPLY_ERROR / ROUNDING * np.maximum(np.abs(reply), 1))
+        terms = form.terms[rows] + self._sizes @ (np.abs(reply) + solved_for)
         return next_above(form.b[rows] - self._B @ reply, form.steps_in_x[rows], terms)
 
     def exits(self, reply: Vector, bounds: Bounds) -> Exits:
