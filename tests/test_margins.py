@@ -254,3 +254,17 @@ def test_a_far_optimum_is_not_divergence(solve):
     result = solve(f"""var x integer >= 0; var y integer >= 0 {L2}; maximize F: x; few: y <= 1;
         maximize f: y {L2}; r: 30000 * y <= x {L2};""")
     assert (result.solved, result.leader_objective) == (True, 59999)
+
+
+def test_a_cut_starts_from_the_point_and_not_from_a_stale_basis(solve):
+    """SCIP's first basis names a bound of v, which is at zero between its bounds."""
+    result = solve(f"""
+        var t >= 0; var x integer, >= 0, <= 2;
+        var y integer, >= 0, <= 3 {L2}; var v >= -2, <= 2 {L2}; var go binary {L2};
+        minimize F: 20 * go + t - 2 * x + 3 * y;
+        minimize f: -go + y - 2 * v {L2};
+        need: -t - 3 * x - v <= -6 {L2};
+        bar: 10 * go - 2 * t <= 9 {L2};
+        cap: 2 * t - 3 * x + 3 * v <= 1 {L2};
+    """)
+    assert (result.code, result.leader_objective) == (0, pytest.approx(-4))

@@ -12,6 +12,7 @@ from bilevel_nl._clock import Clock
 from bilevel_nl._engines.expressions import Expressions
 from bilevel_nl._engines.intervals import Empty
 from bilevel_nl._engines.narrowing import narrowed
+from bilevel_nl._engines.trust import doubt_of_factors
 
 L2 = "suffix level 2"
 INF = math.inf
@@ -166,3 +167,37 @@ def test_an_underflow_empties_no_range(solve):
 def test_a_squared_root_keeps_its_domain(solve):
     result = solve("var x >= -3, <= 5, := 4; minimize F: x; r: sqrt(x - 1)^2 <= 2;")
     assert result.leader_objective == pytest.approx(1, abs=1e-5)
+
+
+def test_an_unbounded_node_is_not_dropped(solve):
+    """At t = 0 the equality and y's bound are both active, and the price has no upper limit."""
+    result = solve(f"""
+        var t <= 2; var y >= 0, <= 1 {L2}; var v >= 0 {L2}; var price >= -10 suffix multiplier 1;
+        maximize F: -3 * t * y + 3 * price + 3 * t - 2 * y - v;
+        minimize f: -3 * t * y - y + 2 * v {L2};
+        demand: y + v >= 3 {L2};
+        link: -2 * t + 3 * y = 0 {L2} suffix multiplier 1;
+    """)
+    assert (result.code in (300, 301), result.bound) == (True, None)
+
+
+def test_an_objective_whose_large_terms_cancel(solve):
+    result = solve(f"""
+        var t; var y >= 0, <= 1 {L2}; var s >= 1e8;
+        maximize F: -3 * (t - 1e8) * y - (s - 1e8) * (s - 1e8) - 994 * s + t + 2 * y + 99299999991;
+        maximize f: 3 * (t - 1e8) * y + 3 * y {L2};
+        cap: 3 * t - y <= 300000010 {L2};
+        need: s - 3 * y >= 99999994;
+    """)
+    assert result.leader_objective == pytest.approx(-5, abs=1e-5)
+    assert result.bound is None or result.bound >= -5 - 1e-6
+
+
+def test_a_large_constant_in_a_factor_is_a_coefficient():
+    def doubt(constant):
+        expressions = Expressions(Z, np.zeros(3), np.ones(3))
+        expressions.add((x - constant) * ca.exp(y))
+        return doubt_of_factors(expressions.nodes)
+
+    assert doubt(1e3) is None
+    assert "1.0e+08" in doubt(1e8).reason

@@ -18,6 +18,7 @@ EMPTY, BRANCHED = SCIP_RESULT.CUTOFF, SCIP_RESULT.BRANCHED
 
 _LEAST_SHARE = 1e-6  # of a cut's largest coefficient; smaller ones are taken out by their bounds
 _LEAST_DEPTH = 1e-5
+_AT_A_LIMIT = 1e-6
 _SETTINGS = {
     # These reason as if every point of the relaxation were feasible, or hide the columns that our cuts are in.
     "misc/allowstrongdualreds": False,
@@ -33,6 +34,11 @@ class Row(NamedTuple):
 
     coefficients: Vector
     limit: float
+
+
+def _rests_at(value: float, limit: float) -> bool:
+    """A basis may name a limit that the point is not at, as when a free column has just been given bounds."""
+    return abs(value - limit) <= _AT_A_LIMIT * max(1, abs(limit))
 
 
 class CuttingTree(Scip):
@@ -141,9 +147,9 @@ class CuttingTree(Scip):
         for k in np.flatnonzero((np.abs(on_columns) > 1e-13).any(axis=0)).tolist():
             column = columns[k]
             if (low := column.getLb()) < (high := column.getUb()):
-                if (side := column.getBasisStatus()) == "zero":
+                cut[k], at = (rising[k], low) if column.getBasisStatus() == "lower" else (falling[k], high)
+                if not _rests_at(column.getPrimsol(), at):
                     return None
-                cut[k], at = (rising[k], low) if side == "lower" else (falling[k], high)
                 limit += cut[k] * at
         for i in np.flatnonzero((np.abs(on_rows) > 1e-13).any(axis=0)).tolist():
             row = rows[i]
@@ -151,6 +157,8 @@ class CuttingTree(Scip):
                 weight, at = (
                     (on_rows[:, i].max(), low) if row.getBasisStatus() == "lower" else (on_rows[:, i].min(), high)
                 )
+                if not _rests_at(model.getRowLPActivity(row), at):
+                    return None
                 positions, values = self._entries(row, low, high)
                 cut[positions] += weight * values
                 limit += weight * (at - row.getConstant())

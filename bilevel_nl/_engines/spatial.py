@@ -19,12 +19,13 @@ from .._model.sparse import Indices, Vector
 from .expressions import Expressions, Unsuited
 from .intervals import Empty, Interval, Side
 from .narrowing import loosened, narrowed
-from .trust import LARGEST, Doubt, doubt_of_limits, doubt_of_sums
+from .trust import LARGEST, Doubt, doubt_of_cancelling, doubt_of_factors, doubt_of_limits, doubt_of_sums
 
 if TYPE_CHECKING:
     from .scip import Scip
 
 _MOST_TERMS = 200_000  # SCIP's interface takes trees, in which a shared term counts each time
+_DEEPEST = 1e6  # below the cutoff, and relative to it: the furthest that one solve looks
 _SETTINGS = {
     "constraints/nonlinear/tightenlpfeastol": False,
     "constraints/components/maxprerounds": 0,
@@ -72,12 +73,15 @@ class GlobalProgram:
         elif self._expressions.nodes[roots[0]].operands:
             self._rows.append((roots[0], (-math.inf, 0.0)))
 
-    def minimise(self, objective: Symbolic, cutoff: float, gap: float, work: float, tolerance: float) -> Found:
-        """It stops within the absolute `gap` of the optimum."""
+    def minimise(
+        self, objective: Symbolic, cutoff: float, gap: float, work: float, tolerance: float, unit: float = 1.0
+    ) -> Found:
+        """It stops within the absolute `gap` of the optimum. A value below `unit` is judged as if it were that."""
         expressions = self._expressions
         root, constant = expressions.without_constant(expressions.add(objective)[0])
         found = self._minimise(root, cutoff - constant, gap, work, tolerance)
-        return found._replace(bound=cutoff if found.bound >= cutoff - constant else found.bound + constant)
+        bound = cutoff if found.bound >= cutoff - constant else found.bound + constant
+        return found._replace(bound=bound, doubt=found.doubt or doubt_of_cancelling(found.bound, max(unit, abs(bound))))
 
     def _minimise(self, root: int, cutoff: float, gap: float, work: float, tolerance: float) -> Found:
         from .scip import ScipError, calling_scip
@@ -92,6 +96,7 @@ class GlobalProgram:
         bounds = [loosened(*ends) for ends in zip(zip(expressions.lower, expressions.upper), ranges.of)]
         limits = np.array([*bounds, *(limits for _, limits in self._rows)])
         doubt = doubt or doubt_of_sums(ranges, self._in_cuts) or doubt_of_limits(limits)
+        doubt = doubt or doubt_of_factors(ranges.nodes)
         try:
             with calling_scip():
                 return self._solve(bounds, root, cutoff, gap, work, tolerance)._replace(doubt=doubt)
@@ -106,7 +111,9 @@ class GlobalProgram:
         from .scip import ENDLESS, Ending, Scip
 
         clock, scip = self._clock, Scip(self._clock, tolerance)
-        model, variables = scip.model, self._state(scip, bounds, root)
+        # SCIP can drop a node whose LP is unbounded. With a floor under the objective, none is.
+        floor = -_DEEPEST if cutoff >= ENDLESS else cutoff - _DEEPEST * max(1, abs(cutoff))
+        model, variables = scip.model, self._state(scip, bounds, root, floor)
         per_node = 3e-4 + 2e-6 * self._expressions.operations
         nodes = int(min(max(work / per_node, 1), 1e15))
         model.setParams(_SETTINGS | {"limits/absgap": gap, "limits/totalnodes": nodes})
@@ -125,13 +132,13 @@ class GlobalProgram:
         if model.getNSols() and model.getSolObjVal(best := model.getBestSol()) < cutoff:
             point = np.array([v if isinstance(v, float) else model.getSolVal(best, v) for v in variables])
         bound = model.getDualbound()
-        if ending is Ending.UNBOUNDED or bound < -LARGEST:
+        if ending is Ending.UNBOUNDED or bound < max(-LARGEST, floor + abs(floor) / 2):
             bound = -np.inf
         elif bound >= ENDLESS:
             bound = np.inf
         return Found(point, min(bound, cutoff), model.getNTotalNodes(), ending is not Ending.STOPPED)
 
-    def _state(self, scip: Scip, bounds: list[Interval], objective: int) -> list[Any]:
+    def _state(self, scip: Scip, bounds: list[Interval], objective: int, floor: float) -> list[Any]:
         """Hand SCIP the problem. Returns its variables, with the value in place of each fixed one."""
         variables = []
         for j, (low, high) in enumerate(bounds):
@@ -149,7 +156,7 @@ class GlobalProgram:
                 scip.add_row(terms[root] - excess, -math.inf, 0)
                 scip.model.addConsSOS1([switch, excess])
             scip.add_row(sum(chosen), 1, math.inf)
-        value = scip.add_variable(-math.inf, math.inf, cost=1.0)
+        value = scip.add_variable(floor, math.inf, cost=1.0)
         scip.add_row(terms[objective] - value, -math.inf, 0)
         return variables
 

@@ -6,9 +6,10 @@ or a negative power 1e-9 away from zero. So their word counts only if, at every 
 1. the coefficients of each row, and of the objective, lie within `SPREAD` of each other;
 2. no finite limit, and no nonlinear subexpression or its argument, is above `LARGEST`;
 3. no argument is within `NEAREST` of a pole;
-4. in a linear problem, no margin between costs, and no angle between rows on a wide variable, is below the tolerance.
+4. in a linear problem, no margin between costs, and no angle between rows on a wide variable, is below the tolerance;
+5. in a nonlinear one, the objective is not what is left when much larger terms cancel.
 
-A variable that appears only linearly needs no bound, since an LP's rays are treated exactly.
+A variable that appears only linearly needs no bound.
 Each test returns why it fails, or None.
 """
 
@@ -34,6 +35,7 @@ LARGEST = 1e12  # SCIP begins to round sums off at 1e15
 NEAREST = 1e-8
 _ZERO = 1e-9  # SCIP drops a smaller coefficient
 _SMALL = 10.0
+_CANCELLED = 1e5
 _SAME = 1e-13  # relative: numbers this near differ only by rounding
 _LEAST_MARGIN = 1e-3  # between scaled costs: far above the tolerance on reduced costs, whatever the rows divide it by
 _FINEST = 1e10  # the largest cost over that margin, beyond which no scaling gives room for both
@@ -154,6 +156,23 @@ def doubt_of_sums(ranges: Ranges, positions: Iterable[int]) -> Doubt | None:
                 return Doubt(f"it has the coefficient {weight:.1e} after scaling")
         if abs(node.number) > LARGEST:
             return Doubt(f"it has the constant {node.number:.1e} after scaling")
+    return None
+
+
+def doubt_of_factors(nodes: Sequence[Node]) -> Doubt | None:
+    """SCIP multiplies a product out, and a constant in one factor is then a coefficient of the other."""
+    for node in nodes:
+        if node.kind == "product" or (node.kind == "power" and node.number == 2):
+            constant = max(abs(nodes[k].number) * (nodes[k].kind == "sum") for k in node.operands)
+            if constant > SPREAD:
+                return Doubt(f"a factor has the constant {constant:.1e} after scaling")
+    return None
+
+
+def doubt_of_cancelling(seen: float, size: float) -> Doubt | None:
+    """SCIP sees the objective without its constant, and errs in proportion to what it has `seen`, or to one."""
+    if max(1, abs(seen)) > _CANCELLED * size:
+        return Doubt("the objective is the small difference of large terms")
     return None
 
 

@@ -99,7 +99,8 @@ class Proof:
         for cut in self._cuts:
             program.add_alternatives(cut)
         tolerance = float(np.clip(run.incumbent.proof_gap / 1e4, 1e-9, 1e-8))
-        return program.minimise(form.objective.expression, cutoff, self._gap() / 10, work, tolerance)
+        unit = run.incumbent.size(run.best.value if run.best else 0)
+        return program.minimise(form.objective.expression, cutoff, self._gap() / 10, work, tolerance, unit)
 
     def _round(self, work: float) -> bool:
         """Returns whether SCIP finished."""
