@@ -31,6 +31,20 @@ def test_crossed_features(first):
     assert counts["proved"] >= 30, counts
 
 
+FOUND_BY_LONG_RUNS = {
+    "a thin face among large terms": 6202,
+    "huge multipliers on a tie's dependent rows": 7472,
+    "a row on the value that holds only to rounding": 8450,
+    "a price beside terms that cancel": 10788,
+}
+
+
+@pytest.mark.parametrize("name", FOUND_BY_LONG_RUNS)
+def test_rare_cases(name):
+    verdict, details = trial(crossed.case(FOUND_BY_LONG_RUNS[name]), 4)
+    assert verdict not in ("false", "raised"), details
+
+
 def test_closed_forms():
     counts = sample(closed_forms.case, range(30), timelimit=0.7)
     # Few proofs are possible over such ranges, so the right value is enough.

@@ -12,7 +12,9 @@ from bilevel_nl._clock import Clock
 from bilevel_nl._engines.expressions import Expressions
 from bilevel_nl._engines.intervals import Empty
 from bilevel_nl._engines.narrowing import narrowed
+from bilevel_nl._engines.nlp import Nlp
 from bilevel_nl._engines.trust import doubt_of_factors
+from bilevel_nl._model.functions import Functions
 
 L2 = "suffix level 2"
 INF = math.inf
@@ -201,3 +203,13 @@ def test_a_large_constant_in_a_factor_is_a_coefficient():
 
     assert doubt(1e3) is None
     assert "1.0e+08" in doubt(1e8).reason
+
+
+def test_ipopt_is_not_started_where_its_sums_overflow():
+    """There it can loop within one step, past any time limit."""
+    clock, row = Clock(10), Functions.general(Z, ca.exp(y) - ca.exp(378 - x))
+    program, bounds = Nlp(Functions.general(Z, x + u**2), row, clock), (np.zeros(3), np.full(3, 378.0))
+    limits = np.array([-INF]), np.zeros(1)
+    assert not program.solve(np.zeros(3), bounds, limits).solved
+    assert clock.work == 0
+    assert program.solve(np.array([370.0, 0, 0]), (np.array([360.0, 0, 0]), bounds[1]), limits).solved

@@ -52,6 +52,8 @@ class CheckedProgram:
         engine = self.engine
 
         def with_bound(w: Vector, y: Vector) -> Outcome | None:
+            if self.evidence.is_swamped(w, y):
+                return None
             value = self.problem.value(w)
             bound = value - self.evidence.gain(w, y, engine.lower, engine.upper, value)
             if bound >= cutoff:

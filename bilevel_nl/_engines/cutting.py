@@ -10,7 +10,7 @@ from pyscipopt import SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RESULT, quicksum
 
 from .._clock import Clock
 from .._model.mpec import Lpec
-from .._model.sparse import Indices, Sparse, Vector, indices, largest
+from .._model.sparse import ROUNDING, Indices, Sparse, Vector, indices, largest
 from .scip import ENDLESS, Scip
 
 NOTHING, CUT = SCIP_RESULT.DIDNOTFIND, SCIP_RESULT.SEPARATED
@@ -26,6 +26,7 @@ _SETTINGS = {
     "presolving/maxrestarts": 0,
     "estimation/restarts/restartpolicy": "n",
     "misc/scaleobj": False,  # so that a node's bound is in our units
+    "constraints/nonlinear/varboundrelax": "a",  # the usual way allows no rounding in a variable that has been fixed
 }
 
 
@@ -119,7 +120,8 @@ class CuttingTree(Scip):
     def add_child(self, rows: Sequence[Row]) -> int:
         child = self.model.createChild(0, self.model.getLocalEstimate())
         for row in rows:
-            self.model.addConsNode(child, self._sum(row.coefficients) >= row.limit, local=True)
+            limit = row.limit - ROUNDING * abs(row.limit)
+            self.model.addConsNode(child, self._sum(row.coefficients) >= limit, local=True)
         return int(child.getNumber())
 
     def intersection_cut(self, facets: Vector, gaps: Vector) -> Row | None:

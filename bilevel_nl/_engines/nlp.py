@@ -16,6 +16,7 @@ from .._nl.problem import INFINITE
 from .outcome import Outcome, Status
 
 DIVERGED = 1e12  # a feasible iterate this large means an unbounded problem
+_OVERFLOWING = 1e100  # from a start with such a value, Ipopt can loop inside one step, where no limit stops it
 
 # The two solvers share these names. Any other, from Maximum_Iterations_Exceeded to Internal_Error, is a failure.
 _STATUS = {
@@ -154,6 +155,9 @@ class Nlp:
         if np.array_equal(lower, upper):
             feasible = largest(excess(self.rows(point), *(limit[: len(self.rows)] for limit in row_bounds))) <= 1e-8
             return Outcome(Status.SOLVED if feasible else Status.INFEASIBLE, point, self.objective.value(point), found)
+        at_start = np.r_[self.rows(point), self.objective.value(point)]
+        if largest(at_start[np.isfinite(at_start)]) > _OVERFLOWING:
+            return Outcome(Status.FAILED, point, np.inf, found)
 
         given = found if multipliers is None else multipliers
         held = np.r_[point[self._held], weight, np.zeros(len(free)) if tilt is None else tilt[free]]

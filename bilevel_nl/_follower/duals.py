@@ -14,6 +14,8 @@ from .player import PlayerSolver
 
 _ACTIVE = 1e-6
 _ERROR = 0.1  # of the tolerance on stationarity: the error in the point that may explain a residual
+_MOST_CANCELLED = 1e3
+_LEAST_SHARE = 1e-4
 _STIFFNESS = 1e3  # a residual costs this much more than a change of price, so that the fit is a valid multiplier
 
 
@@ -49,7 +51,10 @@ def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
     sizes = np.abs(np.r_[plain.rows, plain.bounds[solver.y]])
     sizes[place] = np.maximum(sizes[place], np.abs(stated))
     costs = player.field.term_sizes(z) + _ERROR * (abs(player.field.jacobian(z)) @ solver.bilevel.sizes(z))
-    least = _least_that_matter(pull.take_columns(np.arange(m)), costs, min(1.0, abs(player.scale)))
+    unit = min(1.0, abs(player.scale))
+    # Far from the origin, large terms cancel. They excuse little more than their rounding.
+    costs = np.clip(_MOST_CANCELLED * np.maximum(np.abs(field), unit), _LEAST_SHARE * costs, costs)
+    least = _least_that_matter(pull.take_columns(np.arange(m)), costs, unit)
     terms = np.where(costs > 0, costs, least) + abs(pull) @ sizes
     # A price of zero is as accurate as the smallest cost that it is set against.
     reach = abs(pull.take_columns(place).scale_rows(1 / terms)).T.row_norms()

@@ -2,8 +2,8 @@
 
 After Neumaier and Shcherbina (Math. Program. 99, 2004): any multipliers give a bound, once each reduced cost is
 weighed by how far its variable can move. They round outwards and need finite bounds. We instead count a sum as
-zero when it is within the rounding of its own terms, which decimal data call for anyway. No test here changes
-with the units of a variable or with a term in another row.
+zero when it is within the rounding of its own terms, which decimal data call for anyway. No test that accepts
+anything changes with the units of a variable or with a term in another row.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from .._model.mpec import Lpec
 from .._model.sparse import EPSILON, ROUNDING, Vector
 
 _BLUR = 1e-7  # multipliers so large that their rounding moves the bound by more than this, relatively, are charged it
+_SWAMPED = 1e9  # times the largest cost
 _NOISE = 1e-11  # what constants that cancelled before we saw them may have left in a scaled row
 
 
@@ -100,8 +101,17 @@ class Evidence:
         block = hessian.blocks()[: len(ones)]
         return np.where(np.isin(block, block[margin < -2 * ROUNDING * (abs(hessian) @ ones)]), 0, np.maximum(margin, 0))
 
+    def is_swamped(self, w: Vector, y: Vector) -> bool:
+        """On dependent rows a QP solver's multipliers can be huge and cancel. Their rounding would excuse anything."""
+        if self.problem.hessian is None:
+            return False
+        costs = self.problem.gradient_terms(w).max(initial=0)
+        return bool(0 < _SWAMPED * costs < (self._transposed_sizes @ np.abs(y)).max(initial=0))
+
     def is_solution(self, w: Vector, y: Vector, lower: Vector, upper: Vector, accuracy: float = ROUNDING) -> bool:
         """Whether the KKT conditions hold, each to `accuracy` times its own terms."""
+        if self.is_swamped(w, y):
+            return False
         problem = self.problem
         terms = problem.gradient_terms(w) + self._transposed_sizes @ np.abs(y)
         reduced = problem.gradient(w) - self._transposed @ y

@@ -117,7 +117,9 @@ class Replies:
         kept = np.flatnonzero(facets.any(axis=1) & _passes(_most(facets, bounds), limits, steps == 0))
         row = form.value[free] @ slopes - form.value
         row[~form.is_y & (np.abs(row) <= np.abs(form.value[free]).sum() * noise)] = 0
-        return self._with_value(facets[kept], limits[kept], steps[kept] == 0, kept, row, row @ reply)
+        # Only a face may be left, which the rounding of large terms must not take away.
+        limit = row @ reply - ROUNDING * (np.abs(row) @ np.abs(reply))
+        return self._with_value(facets[kept], limits[kept], steps[kept] == 0, kept, row, limit)
 
     def remember(self, reply: Vector) -> None:
         if self._form.f.is_linear and not self._form.has_continuous_limits:
