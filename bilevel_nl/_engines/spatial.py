@@ -97,22 +97,22 @@ class GlobalProgram:
         limits = np.array([*bounds, *(limits for _, limits in self._rows)])
         doubt = doubt or doubt_of_sums(ranges, self._in_cuts) or doubt_of_limits(limits)
         doubt = doubt or doubt_of_factors(ranges.nodes)
+        # SCIP can drop a node whose LP is unbounded, and under a floor none is. A search only for points needs none.
+        floor = -math.inf if doubt else _floor_below(cutoff)
         try:
             with calling_scip():
-                return self._solve(bounds, root, cutoff, gap, work, tolerance)._replace(doubt=doubt)
+                return self._solve(bounds, root, floor, cutoff, gap, work, tolerance)._replace(doubt=doubt)
         except ScipError as error:
             return Found(None, -np.inf, 0, True, failure=str(error))
 
     def _solve(
-        self, bounds: list[Interval], root: int, cutoff: float, gap: float, work: float, tolerance: float
+        self, bounds: list[Interval], root: int, floor: float, cutoff: float, gap: float, work: float, tolerance: float
     ) -> Found:
         from pyscipopt import SCIP_EVENTTYPE
 
         from .scip import ENDLESS, Ending, Scip
 
         clock, scip = self._clock, Scip(self._clock, tolerance)
-        # SCIP can drop a node whose LP is unbounded. With a floor under the objective, none is.
-        floor = -_DEEPEST if cutoff >= ENDLESS else cutoff - _DEEPEST * max(1, abs(cutoff))
         model, variables = scip.model, self._state(scip, bounds, root, floor)
         per_node = 3e-4 + 2e-6 * self._expressions.operations
         nodes = int(min(max(work / per_node, 1), 1e15))
@@ -132,7 +132,7 @@ class GlobalProgram:
         if model.getNSols() and model.getSolObjVal(best := model.getBestSol()) < cutoff:
             point = np.array([v if isinstance(v, float) else model.getSolVal(best, v) for v in variables])
         bound = model.getDualbound()
-        if ending is Ending.UNBOUNDED or bound < max(-LARGEST, floor + abs(floor) / 2):
+        if ending is Ending.UNBOUNDED or bound < max(-LARGEST, floor / 2):
             bound = -np.inf
         elif bound >= ENDLESS:
             bound = np.inf
@@ -159,6 +159,10 @@ class GlobalProgram:
         value = scip.add_variable(floor, math.inf, cost=1.0)
         scip.add_row(terms[objective] - value, -math.inf, 0)
         return variables
+
+
+def _floor_below(cutoff: float) -> float:
+    return cutoff - _DEEPEST * max(1, abs(cutoff)) if cutoff < math.inf else -_DEEPEST
 
 
 def _in_scip(expressions: Expressions, variables: list[Any]) -> list[Any]:
