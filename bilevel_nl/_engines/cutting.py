@@ -10,7 +10,7 @@ from pyscipopt import SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RESULT, quicksum
 
 from .._clock import Clock
 from .._model.mpec import Lpec
-from .._model.sparse import ROUNDING, Indices, Sparse, Vector, indices, largest
+from .._model.sparse import Indices, Sparse, Vector, indices, largest
 from .scip import ENDLESS, Scip
 
 NOTHING, CUT = SCIP_RESULT.DIDNOTFIND, SCIP_RESULT.SEPARATED
@@ -120,8 +120,7 @@ class CuttingTree(Scip):
     def add_child(self, rows: Sequence[Row]) -> int:
         child = self.model.createChild(0, self.model.getLocalEstimate())
         for row in rows:
-            limit = row.limit - ROUNDING * abs(row.limit)
-            self.model.addConsNode(child, self._sum(row.coefficients) >= limit, local=True)
+            self.model.addConsNode(child, self._sum(row.coefficients) >= row.limit, local=True)
         return int(child.getNumber())
 
     def intersection_cut(self, facets: Vector, gaps: Vector) -> Row | None:

@@ -39,6 +39,11 @@ class Quadratic:
         self.hessian = replace(hessian, value=self.factor * hessian.value)
         self.is_linear = not len(hessian.value)
 
+    def terms(self, z: Vector) -> Vector:
+        """Those that `varying` adds up."""
+        hessian = self.hessian
+        return np.r_[self.linear * z, hessian.value * z[hessian.row] * z[hessian.column] / 2]
+
     def varying(self, z: Vector) -> float:
         """Its value without the constant."""
         z = z[: len(self.linear)]
@@ -120,7 +125,7 @@ class Form:
         row = -self.value
         if not self.f.is_linear:
             row[: self.n] += np.where(self.is_y[: self.n], 0, self.f.hessian @ y)
-        return row, -self.f.varying(y)
+        return row, limit_from(-self.f.terms(y))
 
     def ray_row(self, ray: Vector) -> tuple[Vector, float]:
         """The follower has a best reply only where f does not fall along this ray in y, which is one at every x."""
@@ -129,7 +134,7 @@ class Form:
         row[: self.n] = np.where(self.is_y[: self.n], 0, self.f.hessian @ d)
         row[: self.n][np.abs(row[: self.n]) <= ROUNDING * (abs(self.f.hessian) @ np.abs(d))] = 0
         size = np.abs(row).max() or 1.0
-        return row / size, -float(self.f.linear @ d) / size
+        return row / size, limit_from(-self.f.linear * d) / size
 
     def with_dominated_fixed(self) -> Lpec:
         """A variable that both the follower's cost and its rows push one way is at that bound in every best reply."""
@@ -144,6 +149,11 @@ class Form:
             down, up = (self.value > 0) & ~falls & np.isfinite(lower), (self.value < 0) & ~rises & np.isfinite(upper)
             upper[down], lower[up] = lower[down], upper[up]
         return replace(self.relaxation, lower=lower, upper=upper)
+
+
+def limit_from(terms: Vector) -> float:
+    """The lower limit of a row that we derive. It may leave only a face, which rounding must not take away."""
+    return float(terms.sum() - ROUNDING * np.abs(terms).sum())
 
 
 def steps_of(matrix: scipy.sparse.csr_matrix, is_integer: Mask) -> Vector:

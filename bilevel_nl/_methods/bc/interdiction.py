@@ -10,7 +10,7 @@ from ..._engines.cutting import Row
 from ..._model.lattice import whole_steps
 from ..._model.mpec import Lpec
 from ..._model.sparse import Indices, Mask, Sparse, Vector, largest
-from .form import Form
+from .form import Form, limit_from
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Interdiction:
         """What the leader leaves of any reply is a reply (Fischetti, Ljubic, Monaci and Sinnl, IJOC 31, 2019)."""
         earned, row = self.profit * reply, -value
         np.add.at(row, self.guard[self.guard >= 0], earned[self.guard >= 0])
-        return Row(row, float(earned.sum()))
+        return Row(row, limit_from(earned))
 
     def greedy(self, w: Vector, start: Vector, whole: Mask) -> Vector:
         """A reply with no room left, which takes first what is worth most at w."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._model.sparse import ROUNDING, Indices, Mask, Vector
-from .form import Form, next_above, steps_of
+from .form import Form, limit_from, next_above, steps_of
 from .points import THINNEST
 
 Bounds = tuple[Vector, Vector]
@@ -117,8 +117,7 @@ class Replies:
         kept = np.flatnonzero(facets.any(axis=1) & _passes(_most(facets, bounds), limits, steps == 0))
         row = form.value[free] @ slopes - form.value
         row[~form.is_y & (np.abs(row) <= np.abs(form.value[free]).sum() * noise)] = 0
-        # Only a face may be left, which the rounding of large terms must not take away.
-        limit = row @ reply - ROUNDING * (np.abs(row) @ np.abs(reply))
+        limit = limit_from(row * reply)
         return self._with_value(facets[kept], limits[kept], steps[kept] == 0, kept, row, limit)
 
     def remember(self, reply: Vector) -> None:
