@@ -143,6 +143,16 @@ def test_the_message_names_the_bounds_to_narrow(solve):
         "var y >= -1, <= 3 TWO; minimize f: 5 * (y - x)^2 + 1e-3 * log((y - 0.3)^2) TWO;",
         "var y >= 0 TWO; minimize f: log(1 + exp(-x * y)) TWO;",
         "var y >= 1 TWO; var t TWO; minimize f: t TWO; r: t >= x / y TWO;",
+        "var y >= 0 TWO; maximize f: x * y / (1 + y) TWO;",
+        "var y TWO; var u TWO; minimize f: exp(-y - u) + (y - u - x)^2 TWO;",
+        "var y TWO; var u TWO; minimize f: exp(y + 2 * u + 80) + (0.3 * y - 0.7 * u - x)^2 TWO;",
+        "var y >= 0 TWO; var u >= 0 TWO; minimize f: 1 / (1 + y + u) + (y - 3 * u - x)^2 TWO;",
+        "var y TWO; var u TWO; minimize f: exp(-y - u) TWO; r: 0.3 * y - 0.7 * u = x TWO;",
+        "var y TWO; var u TWO; minimize f: exp(-y - u) + u - y TWO; r: y - u <= x TWO;",
+        "var y TWO; var u TWO; var t TWO; minimize f: t + (y - u - x)^2 TWO; r: t >= exp(-y - u) TWO;",
+        # Poisson's regression with an empty cell, and a logistic one on data that are separable but for a tie.
+        "var y TWO; var u TWO; minimize f: exp(y) + exp(y + u) - 3 * x * (y + u) TWO;",
+        "var y TWO; var u TWO; minimize f: 2 * log(1 + exp(y + x * u)) - y - x * u + log(1 + exp(y + 3 * u)) TWO;",
     ],
 )
 def test_a_follower_with_no_best_reply_anywhere(solve, follower):
@@ -159,6 +169,22 @@ def test_a_follower_with_no_best_reply_at_most_x(solve):
 @pytest.mark.parametrize("follower", ["max(0, 3 - y)", "y^2 * exp(-y)", "1 / (1 + y) + 1e-6 * y"])
 def test_a_long_slope_that_ends_is_not_endless(solve, follower):
     assert solve(f"var x >= 1, <= 2; var y >= 0 {L2}; minimize F: x; minimize f: x * ({follower}) {L2};").solved
+
+
+@pytest.mark.parametrize(
+    "follower",
+    [
+        "exp(-y - u) + (y - u - x)^2 + 1e-7 * (y + u) TWO",
+        "exp(-y - u) + (y - u - x)^2 TWO; r: y + u <= 15 TWO",
+        "max(0, 3 - y - u)^2 + (y - u - x)^2 TWO",
+        "exp(y - u) - x * (y - u) TWO",
+        "(y - u - x)^4 + (y + u)^6 TWO",
+    ],
+)
+def test_a_flat_valley_that_ends_or_is_level_has_a_best_reply(solve, follower):
+    model = f"var x >= 1, <= 2; var y TWO; var u TWO; minimize F: x; minimize f: {follower};"
+    result = solve(model.replace("TWO", L2))
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(1))
 
 
 def test_an_underflow_empties_no_range(solve):

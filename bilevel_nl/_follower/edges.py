@@ -1,7 +1,7 @@
 """The edges of a follower's set, where it may gain for ever and so have no best reply.
 
 Log y falls without limit at zero, and -log y far out. The fall may begin at 1e-60 or at 1e60, where no descent and no
-sample would go. And 1 / y levels off, so that far out its gain is below any tolerance, but its slope keeps its sign.
+sample would go. A fall that levels off is for slopes.py.
 """
 
 from __future__ import annotations
@@ -12,19 +12,14 @@ import numpy as np
 
 from .._engines.expressions import Expressions, Unsuited, outline
 from .._model.bilevel import Bilevel, Player, excess
-from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
+from .._model.sparse import ROUNDING, Indices, Mask, Vector
 
 _APPROACH = np.array([1e-4, 1e-8, 1e-12])  # of the way from a pole to a point beside it
 _STEEP = 10  # each such step must fall this much more than the last, where the value at the pole does not give its sign
 _FAR_OUT = (1e20, 1e40, 1e60)  # the first is infinite to us, and the last still has a fifth power
 _STEADY = 0.9  # of the first fall between those; a logarithm keeps all of it
-_STEPS = 10.0 ** np.r_[-3:3, 4:22:3]  # along a slope, times the point's size
-_REAL = 1e-3  # of its terms: a slope or a multiplier that is no error of a solver's
-_REAL_ALONE = 1e-10  # the same, of a slope with no multipliers in it
-_UNDERFLOW = 1e-280
 _MOST_VARIABLES = 200
 _MOST_POLES = 20
-_MOST_SLOPES = 5
 
 
 @dataclass(frozen=True)
@@ -96,76 +91,6 @@ class Edges:
             if nearest - near < _STEEP * min(near - far, -1):
                 return points[-1]
         return None
-
-    def slopes_for_ever(self, z: Vector, multipliers: Vector) -> bool:
-        """Whether the Lagrangian falls from z along a whole ray of the set: one variable's, or that of y itself."""
-        player, bilevel, y = self.player, self.bilevel, self.player.variables
-        open_below, open_above = np.isinf(bilevel.lower[y]), np.isinf(bilevel.upper[y])
-        if player.degree < 3 or not (open_below | open_above).any() or not np.isfinite(z).all():
-            return False
-        multipliers = self._certain(z, multipliers)
-        z = self._before_underflow(z, multipliers, open_below | open_above)
-        slope, terms = self._slope(z, multipliers)
-        real = (np.abs(slope) > _REAL * terms) & np.where(slope > 0, open_below, open_above)
-        sizes = np.maximum(np.abs(z[y]), 1)
-        largest_first = np.flatnonzero(real)[np.argsort(-sizes[real], kind="stable")][:_MOST_SLOPES]
-        rays = [-np.sign(slope) * sizes * (np.arange(len(y)) == k) for k in largest_first]
-        if real.sum() > 1:
-            rays.append(z[y])
-        return any(self._falls_along(z, ray, multipliers) for ray in rays)
-
-    def _before_underflow(self, z: Vector, multipliers: Vector, is_open: Mask) -> Vector:
-        """z, with the variables that have no slope left drawn in towards zero until they have one."""
-        y, bilevel = self.player.variables, self.bilevel
-        dead = is_open & (self._slope(z, multipliers)[1] < _UNDERFLOW) & (np.abs(z[y]) > 1)
-        columns, nearer = y[dead], z.copy()
-        while largest(nearer[columns] - (home := np.clip(0, bilevel.lower[columns], bilevel.upper[columns]))) > 1:
-            nearer[columns] = (nearer[columns] + home) / 2
-            if np.any(self._slope(nearer, multipliers)[1][dead] >= _UNDERFLOW):
-                return nearer
-        return z
-
-    def _certain(self, z: Vector, multipliers: Vector) -> Vector:
-        """Zero for a multiplier that offsets no real cost, such as an interior-point method leaves on a slack row."""
-        costs = np.abs(self.player.field(z))
-        pull = abs(self.player.rows.jacobian(z).take_columns(self.player.variables)).scale_rows(np.abs(multipliers))
-        offsets = (costs[pull.column] > _REAL * costs.max()) & (pull.value > _REAL * costs[pull.column])
-        return np.where(np.isin(np.arange(len(multipliers)), pull.row[offsets]), multipliers, 0)
-
-    def _slope(self, z: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
-        """Of the Lagrangian in each variable, and the size of its terms."""
-        pull = self.player.rows.jacobian(z).take_columns(self.player.variables).T
-        return self.player.field(z) - pull @ multipliers, self.player.field.term_sizes(z) + abs(pull) @ np.abs(
-            multipliers
-        )
-
-    def _falls_along(self, z: Vector, ray: Vector, multipliers: Vector) -> bool:
-        """The slope may underflow to zero, but only once it has stayed negative for a while."""
-        points = np.tile(z, (len(_STEPS), 1))
-        points[:, self.player.variables] += _STEPS[:, None] * ray
-        before, real = 0.0, _REAL if multipliers.any() else _REAL_ALONE
-        for point in (z, *points):
-            slope, terms = (part[ray != 0] for part in self._slope(point, multipliers))
-            rate = float(slope @ ray[ray != 0])
-            if rate == 0 and before < 0 and self._fades(z, point, ray, multipliers):
-                break
-            if not rate < -real * float(terms @ np.abs(ray[ray != 0])):
-                return False
-            before = rate
-        return bool(self._as_feasible(points, z).all())
-
-    def _fades(self, falling: Vector, flat: Vector, ray: Vector, multipliers: Vector) -> bool:
-        """Whether the slope runs out of digits between the two, and does not end at a true plateau as max(0, 1 - y)."""
-        rate = -np.inf
-        for _ in range(200):
-            middle = (falling + flat) / 2
-            if (there := float(self._slope(middle, multipliers)[0][ray != 0] @ ray[ray != 0])) < 0:
-                falling, rate = middle, there
-            else:
-                flat = middle
-            if rate > -_UNDERFLOW or np.allclose(falling, flat, rtol=1e-6, atol=0):
-                break
-        return rate > -_UNDERFLOW
 
 
 def _moved(point: Vector, columns: Indices, values: Vector) -> Vector:

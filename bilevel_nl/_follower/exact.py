@@ -16,7 +16,7 @@ from .._engines.convex import suits_active_set
 from .._engines.outcome import Outcome, Status
 from .._model.bilevel import Multipliers
 from .._model.mpec import Lpec
-from .._model.sparse import Sparse, Vector, largest
+from .._model.sparse import Vector, largest
 from .._nl.problem import INFINITE
 from .._proofs.evidence import Evidence
 from .player import PlayerSolver
@@ -35,9 +35,8 @@ def exact_reply(solver: PlayerSolver, z: Vector) -> Outcome:
         if not np.isfinite(first.point).all():
             return first
         reply = _by_newton(solver, first)
-        if reply.solved or (endless := solver.unless_endless(first)) is first:
-            return reply
-        return endless
+        stop = reply if reply.solved else first
+        return reply if (endless := solver.unless_endless(stop)) is stop else endless
     origin = z.copy()
     origin[solver.y] = 0
     model = local_model(solver, origin, np.zeros(len(player.rows)))
@@ -57,19 +56,10 @@ def exact_reply(solver: PlayerSolver, z: Vector) -> Outcome:
     return _judged(solver, model, origin, found.multipliers.rows, found.status)
 
 
-def field_slopes(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Sparse:
-    """The derivative, in all variables, of the gradient of the player's Lagrangian in its own."""
-    player = solver.player
-    slopes = player.field.jacobian(z)
-    if player.rows.curved.any() and multipliers.any():
-        slopes += player.rows.hessian(z, -multipliers).take_rows(solver.y)
-    return slopes.canonical()
-
-
 def local_model(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Lpec:
     """The QP of Newton's method at z, in the player's variables themselves and not in a step."""
     player, y = solver.player, z[solver.y]
-    slopes, jacobian = field_slopes(solver, z, multipliers), player.rows.jacobian(z).take_columns(solver.y)
+    slopes, jacobian = player.curvature(z, multipliers), player.rows.jacobian(z).take_columns(solver.y)
     hessian, others = slopes.take_columns(solver.y), z.copy()
     others[solver.y] = 0
     rest = player.rows(others) if player.polyhedral else player.rows(z) - jacobian @ y

@@ -17,7 +17,7 @@ from .._model.bilevel import Multipliers
 from .._model.convexity import is_semidefinite
 from .._model.functions import Functions
 from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
-from .exact import exact_reply, field_slopes
+from .exact import exact_reply
 from .integer import continuous_reply, integer_reply, would_change
 from .player import EXACT, PlayerSolver
 from .residuals import scaled_projection, would_move
@@ -160,8 +160,8 @@ class Convex(Kinked):
         if not (reply := exact_reply(solver, z)).solved or largest((reply.point - z) / solver.bilevel.sizes(z)) > 1e-11:
             return False
         inside = np.flatnonzero(reply.multipliers.bounds[solver.y] == 0)
-        curvature = field_slopes(solver, z, reply.multipliers.rows).take_rows(inside).take_columns(solver.y[inside])
-        return is_semidefinite(curvature, strictly=True)
+        curvature = solver.player.curvature(z, reply.multipliers.rows)
+        return is_semidefinite(curvature.take_rows(inside).take_columns(solver.y[inside]), strictly=True)
 
 
 class Integer(Follower):

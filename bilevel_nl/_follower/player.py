@@ -21,6 +21,7 @@ from .._model.sparse import Indices, Sparse, Vector, largest
 from .edges import Edges
 from .parts import independent_parts
 from .sampling import promising, scatter
+from .slopes import Slopes
 
 EXACT = Settings(tolerance=1e-10, iterations=300)
 IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  # stays near its start
@@ -141,7 +142,8 @@ class PlayerSolver:
         missed = self.violations(points)
         self.clock.work += 2e-3 + 1e-7 * points.size
         own = [z[: self.bilevel.n]] if self.violation(z) <= FEASIBLE else []
-        if (edge := self.edges.endless_fall(np.vstack([*own, points[missed == 0]]))) is not None:
+        edges = Edges(self.bilevel, self.player, self.row_bounds)
+        if (edge := edges.endless_fall(np.vstack([*own, points[missed == 0]]))) is not None:
             none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(edge)))
             return [Outcome(Status.UNBOUNDED, edge, objective.value(edge), none)]
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
@@ -164,13 +166,10 @@ class PlayerSolver:
             return [endless]
         return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
 
-    @property
-    def edges(self) -> Edges:
-        return Edges(self.bilevel, self.player, self.row_bounds)
-
     def unless_endless(self, reply: Outcome) -> Outcome:
         """The best reply that was found, as UNBOUNDED if it is only where a solver gave up on an endless slope."""
-        if self.worth(reply) < np.inf and self.edges.slopes_for_ever(reply.point, reply.multipliers.rows):
+        slopes = Slopes(self.bilevel, self.player, self.row_bounds, reply.point, reply.multipliers.rows)
+        if self.worth(reply) < np.inf and slopes.never_end():
             return replace(reply, status=Status.UNBOUNDED, bound=-np.inf)
         return reply
 

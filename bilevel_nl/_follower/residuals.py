@@ -15,7 +15,7 @@ from .._engines.checked import solve_exactly
 from .._engines.outcome import Outcome, Status
 from .._model.bilevel import FEASIBILITY, Bilevel, Multipliers
 from .._model.sparse import ROUNDING, Sparse, Vector, accumulate
-from .exact import field_slopes, local_model, lost_slopes
+from .exact import local_model, lost_slopes
 from .player import PlayerSolver
 
 _ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
@@ -38,7 +38,7 @@ def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
         return None
     if player.objective is not None and (lost := lost_slopes(solver, z) * d > 0).any():
         return int(y[lost.argmax()])
-    slopes, jacobian = field_slopes(solver, z, multipliers), player.rows.jacobian(z)
+    slopes, jacobian = player.curvature(z, multipliers), player.rows.jacobian(z)
     own = jacobian.take_columns(y)
     links = Sparse.stack([own, slopes.take_columns(y) + Sparse.identity(len(y))])
     part = links.blocks()
@@ -65,7 +65,7 @@ def scaled_projection(solver: PlayerSolver, z: Vector, multipliers: Vector) -> O
     """
     y, sizes, field = solver.y, solver.bilevel.sizes(z), solver.player.field(z)
     model = local_model(solver, z, multipliers)
-    stiffness = (abs(field_slopes(solver, z, multipliers)) @ sizes + 1e-3 * np.abs(field)) / sizes[y]
+    stiffness = (abs(solver.player.curvature(z, multipliers)) @ sizes + 1e-3 * np.abs(field)) / sizes[y]
     hessian = Sparse.identity(len(y)).scale_rows(stiffness).canonical()
     values = model.matrix @ z[y]
     model = replace(

@@ -88,6 +88,13 @@ class Player:
         """1 if the player faces an LP, 2 if a QP, or else 3."""
         return self.objective.degree_in(self.variables) if self.objective is not None and self.polyhedral else 3
 
+    def curvature(self, z: Vector, multipliers: Vector) -> Sparse:
+        """The derivative, in all variables, of the gradient of its Lagrangian in its own."""
+        slopes = self.field.jacobian(z)
+        if self.rows.curved.any() and multipliers.any():
+            slopes += self.rows.hessian(z, -multipliers).take_rows(self.variables)
+        return slopes.canonical()
+
     def convex_within(self, lower: Vector, upper: Vector) -> bool:
         if len(self.integers):
             return False

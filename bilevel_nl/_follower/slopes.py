@@ -1,0 +1,191 @@
+"""Slopes that never end. A follower on one has no best reply, though it may gain less than any tolerance.
+
+The slope of 1 / y keeps its sign. That of exp(-y) runs out of digits, and that of exp(-u - v) + (u - v)^2 is soon lost
+in the rounding of the square. But an analytic function that is level on a ray is level on its whole line. So one that
+falls anywhere on the line, and never rises along the ray, falls for ever.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engines.expressions import outline
+from .._model.bilevel import Bilevel, Player, excess
+from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
+
+_BEHIND = -np.array([1e3, 10, 2, 1, 0.99, 0.9, 0.5])  # steps along a ray, which has the point's size
+_AHEAD = np.r_[0, 10.0 ** np.r_[-3:3, 4:22:3]]
+_FAR = 1e6  # further out, rounding takes a point off a slanted ray, and may cancel a slope such as that of y / (1 + y)
+_REAL = 1e-3  # of its terms: a slope or a multiplier that is no error of a solver's
+_REAL_ALONE = 1e-10  # the same, of a slope with no multipliers in it
+_FLAT = 1e-6  # of the largest curvature, or of one
+_AT_A_BOUND = 1e-6
+_UNDERFLOW = 1e-280
+_MOST_VARIABLES = 200  # that are open on some side, for a slanted ray
+_MOST_SLOPES = 5
+
+
+class _Rate(NamedTuple):
+    value: float
+    terms: float  # the sum of their sizes
+    noise: float  # what rounding may have added
+
+
+class Slopes:
+    """Of a player's Lagrangian, around the point z at which a solver has stopped with these multipliers."""
+
+    def __init__(
+        self, bilevel: Bilevel, player: Player, row_bounds: tuple[Vector, Vector], z: Vector, multipliers: Vector
+    ) -> None:
+        self._player, self._y, self._z = player, player.variables, z
+        self._lower, self._upper = bilevel.lower[self._y], bilevel.upper[self._y]
+        self._row_bounds, self._given = row_bounds, multipliers
+
+    def never_end(self) -> bool:
+        """Whether it falls along a whole ray of the player's set."""
+        if self._player.degree < 3 or np.isfinite(self._upper - self._lower).all() or not np.isfinite(self._z).all():
+            return False
+        return any(map(self._falls_along, self._rays()))
+
+    @cached_property
+    def _multipliers(self) -> Vector:
+        """Zero for one that offsets no real cost, such as an interior-point method leaves on a slack row."""
+        costs = np.abs(self._player.field(self._z))
+        pull = abs(self._jacobian(self._z)).scale_rows(np.abs(self._given))
+        offsets = (costs[pull.column] > _REAL * costs.max()) & (pull.value > _REAL * costs[pull.column])
+        return np.where(np.isin(np.arange(len(self._given)), pull.row[offsets]), self._given, 0)
+
+    def _jacobian(self, point: Vector) -> Sparse:
+        return self._player.rows.jacobian(point).take_columns(self._y)
+
+    def _gradient(self, point: Vector) -> tuple[Vector, Vector]:
+        """With the size of its terms."""
+        field, pull = self._player.field, self._jacobian(point).T
+        gradient = field(point) - pull @ self._multipliers
+        return gradient, field.term_sizes(point) + abs(pull) @ np.abs(self._multipliers)
+
+    # The rays to try
+
+    def _rays(self) -> Iterator[Vector]:
+        """Those of single variables, that of y itself, and the two ways along a flat valley."""
+        y, (gradient, terms) = self._z[self._y], self._gradient(self._z)
+        has_run_out = (terms < _UNDERFLOW) & (np.abs(y) > 1)
+        way = np.where(has_run_out, np.sign(y), -np.sign(gradient))
+        is_open = np.isinf(np.where(way > 0, self._upper, self._lower))
+        sloping = np.flatnonzero(is_open & (has_run_out | (np.abs(gradient) > _REAL * terms)))
+        sizes = np.maximum(np.abs(y), 1)
+        for k in sloping[np.argsort(-sizes[sloping], kind="stable")][:_MOST_SLOPES]:
+            yield np.where(np.arange(len(y)) == k, way * sizes, 0)
+        if len(sloping) > 1:
+            yield y
+        yield from self._along_a_valley(gradient)
+
+    def _along_a_valley(self, gradient: Vector) -> Iterator[Vector]:
+        """A solver goes far down a valley before it gives up, so y's part in the flat directions points along it."""
+        y = self._z[self._y]
+        pressed = np.where(gradient > 0, y - self._lower, self._upper - y) <= _AT_A_BOUND
+        free = np.flatnonzero(np.isinf(self._upper - self._lower) & ~pressed)
+        if not 1 < len(free) <= _MOST_VARIABLES:
+            return
+        hessian = self._player.curvature(self._z, self._multipliers).take_rows(free).take_columns(self._y[free]).dense()
+        if not np.isfinite(hessian).all():
+            return
+        bends, axes = np.linalg.eigh(hessian)
+        flat = axes[:, np.abs(bends) <= _FLAT * max(1, largest(bends))]
+        heading = y[free] + np.linspace(0.5, 1, len(free))  # not zero, if the solver never moved
+        for sign in (1, -1) if flat.size else ():
+            if (direction := self._within_the_set(free, flat, sign * heading)).any():
+                ray = np.zeros(len(y))
+                ray[free] = direction * max(1, largest(y[free])) / largest(direction)
+                yield ray
+
+    def _within_the_set(self, free: Indices, flat: Vector, heading: Vector) -> Vector:
+        """Its projection on the flat directions that keep each row with a multiplier, and each limit in its way."""
+        jacobian = self._jacobian(self._z).take_columns(free).canonical()
+        used = np.unique(jacobian.row)
+        normals = np.vstack([jacobian.take_rows(used).dense(), np.eye(len(free))])
+        if not np.isfinite(normals).all():
+            return 0 * heading
+        normals /= np.abs(normals).max(axis=1, keepdims=True)
+        has_floor = np.isfinite(np.r_[self._row_bounds[0][used], self._lower[free]])
+        has_ceiling = np.isfinite(np.r_[self._row_bounds[1][used], self._upper[free]])
+        held = np.r_[self._multipliers[used] != 0, np.zeros(len(free), dtype=bool)]
+        while True:
+            _, sizes, axes = np.linalg.svd(normals[held] @ flat, full_matrices=False)
+            barred = flat @ axes[sizes > _FLAT].T
+            direction = flat @ (flat.T @ heading) - barred @ (barred.T @ heading)
+            direction[np.abs(direction) <= _FLAT * largest(heading)] = 0
+            rates, least = normals @ direction, ROUNDING * largest(direction)
+            in_the_way = ~held & (((rates < -least) & has_floor) | ((rates > least) & has_ceiling))
+            if not in_the_way.any():
+                return direction
+            held |= in_the_way
+
+    # The test of one
+
+    def _at(self, ray: Vector, step: float) -> Vector:
+        point = self._z.copy()
+        point[self._y] += step * ray
+        return point
+
+    def _rate(self, ray: Vector, step: float) -> _Rate:
+        assert self._player.objective is not None
+        point, moving = self._at(ray, step), ray != 0
+        gradient, terms = self._gradient(point)
+        size = float(terms[moving] @ np.abs(ray[moving]))
+        noise = size
+        if moving.sum() > 1:  # the point is on the ray only to its last digits
+            curvature = abs(self._player.curvature(point, self._multipliers))
+            noise += float((curvature @ np.abs(point))[moving] @ np.abs(ray[moving]))
+        if step > _FAR:
+            noise += float(self._player.objective.term_sizes(point)[0]) / step
+        return _Rate(float(gradient[moving] @ ray[moving]), size, ROUNDING * noise)
+
+    def _falls_along(self, ray: Vector) -> bool:
+        ahead = _AHEAD if np.count_nonzero(ray) == 1 else _AHEAD[_AHEAD <= _FAR]
+        for step in ahead:
+            rate = self._rate(ray, step)
+            if not (rate.value <= rate.noise < np.inf and self._is_no_worse(self._at(ray, step))):
+                return False
+        real = _REAL if self._multipliers.any() else _REAL_ALONE
+        for step in np.r_[_BEHIND, ahead][::-1]:
+            rate = self._rate(ray, step)
+            if rate.value < -max(real * rate.terms, rate.noise):
+                return step == ahead[-1] or self._is_analytic() or self._fades(ray, step, ahead[-1])
+        return False
+
+    def _is_no_worse(self, point: Vector) -> bool:
+        """Than z, in the player's rows and its objective: the Lagrangian also falls where a row just goes slack."""
+        rows, objective, z = self._player.rows, self._player.objective, self._z
+        assert objective is not None
+        if excess(point[self._y], self._lower, self._upper).any():
+            return False
+        missed = excess(rows(point), *self._row_bounds) - excess(rows(z), *self._row_bounds)
+        if not np.all(missed <= ROUNDING * np.maximum(1, np.nan_to_num(rows.term_sizes(point), posinf=0))):
+            return False
+        if not self._multipliers.any():
+            return True
+        return objective.value(point) - objective.value(z) <= ROUNDING * max(1, largest(objective.term_sizes(point)))
+
+    def _is_analytic(self) -> bool:
+        """A root may hide a kink, as in sqrt(y^2)."""
+        parts = [self._player.objective, self._player.rows.take(np.flatnonzero(self._multipliers))]
+        return all(part is not None and part.smooth and not outline(part.z, part.rest).has_roots for part in parts)
+
+    def _fades(self, ray: Vector, falling: float, level: float) -> bool:
+        """Whether the slope runs out of digits between two steps, and meets no plateau as max(0, 1 - y) does."""
+        for _ in range(200):
+            middle = (falling + level) / 2
+            if not (rate := self._rate(ray, middle).value) < 0:
+                level = middle
+            elif rate > -_UNDERFLOW:
+                return True
+            else:
+                falling = middle
+            if np.allclose(self._at(ray, falling), self._at(ray, level), rtol=1e-6, atol=0):
+                break
+        return False
