@@ -179,6 +179,9 @@ def test_a_long_slope_that_ends_is_not_endless(solve, follower):
         "max(0, 3 - y - u)^2 + (y - u - x)^2 TWO",
         "exp(y - u) - x * (y - u) TWO",
         "(y - u - x)^4 + (y + u)^6 TWO",
+        "y^2 / u + y TWO; r: y >= 0 TWO; s: u >= 1 TWO",
+        "y^2 / u TWO; r: y >= 0 TWO; s: u >= 1 TWO",
+        "y * exp(-u) TWO; r: y >= 0 TWO; s: u >= 0 TWO",
     ],
 )
 def test_a_flat_valley_that_ends_or_is_level_has_a_best_reply(solve, follower):

@@ -36,7 +36,9 @@ def exact_reply(solver: PlayerSolver, z: Vector) -> Outcome:
             return first
         reply = _by_newton(solver, first)
         stop = reply if reply.solved else first
-        return reply if (endless := solver.unless_endless(stop)) is stop else endless
+        if (other := solver.unless_endless(stop)) is stop:
+            return reply
+        return _by_newton(solver, other) if other.solved else other
     origin = z.copy()
     origin[solver.y] = 0
     model = local_model(solver, origin, np.zeros(len(player.rows)))

@@ -27,6 +27,7 @@ EXACT = Settings(tolerance=1e-10, iterations=300)
 IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  # stays near its start
 FEASIBLE = 1e-9  # a reply may miss the scaled rows by this much
 _ACTIVE = 1e-6
+_ON_A_BOUND = 1e-4  # Ipopt stops about 1e-5 short of a bound whose multiplier is zero
 _ZOOMS = 25
 
 
@@ -162,16 +163,35 @@ class PlayerSolver:
         tied = (
             outcome for outcome in outcomes if outcome.solved and self.worth(outcome) <= self.worth(best) + FEASIBLE
         )
-        if (endless := self.unless_endless(best)) is not best and all(self.unless_endless(it) is not it for it in tied):
-            return [endless]
+        if (other := self.unless_endless(best)) is not best and all(self._endless_ray(it) is not None for it in tied):
+            return [other]
         return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
 
     def unless_endless(self, reply: Outcome) -> Outcome:
-        """The best reply that was found, as UNBOUNDED if it is only where a solver gave up on an endless slope."""
-        slopes = Slopes(self.bilevel, self.player, self.row_bounds, reply.point, reply.multipliers.rows)
-        if self.worth(reply) < np.inf and slopes.never_end():
-            return replace(reply, status=Status.UNBOUNDED, bound=-np.inf)
-        return reply
+        """The best reply that was found, unless it is only where a solver gave up on an endless slope.
+
+        It is then UNBOUNDED, or is replaced by one that attains what the slope tends to.
+        """
+        if self.worth(reply) == np.inf or (ray := self._endless_ray(reply)) is None:
+            return reply
+        nearer = self._reply_near_home(reply.point, self.y[ray != 0])
+        if nearer.solved and self.worth(nearer) <= self.worth(reply) and self._endless_ray(nearer) is None:
+            return nearer
+        return replace(reply, status=Status.UNBOUNDED, bound=-np.inf)
+
+    def _endless_ray(self, reply: Outcome) -> Vector | None:
+        return Slopes(self.bilevel, self.player, self.row_bounds, reply.point, reply.multipliers.rows).endless_ray()
+
+    def _reply_near_home(self, z: Vector, runaways: Indices) -> Outcome:
+        """With these variables held near one. The cost y^2 / u falls for ever in u, but not where y is zero."""
+        assert self.player.objective is not None
+        lower, upper = (limit.copy() for limit in self.bounds)
+        lower[runaways] = upper[runaways] = np.clip(1, lower[runaways], upper[runaways])
+        found = self._program.solve(z, (lower, upper), self.row_bounds, EXACT)
+        point, y = found.point.copy(), self.y
+        for limit in (lower[y], upper[y]):
+            point[y] = np.where(np.abs(point[y] - limit) <= _ON_A_BOUND, limit, point[y])
+        return replace(found, point=point, value=self.player.objective.value(point))
 
     def _zoom(self, z: Vector, random: np.random.Generator) -> Outcome:
         """Random search among feasible points, at every scale at once."""

@@ -45,11 +45,11 @@ class Slopes:
         self._lower, self._upper = bilevel.lower[self._y], bilevel.upper[self._y]
         self._row_bounds, self._given = row_bounds, multipliers
 
-    def never_end(self) -> bool:
-        """Whether it falls along a whole ray of the player's set."""
+    def endless_ray(self) -> Vector | None:
+        """One in the player's variables, which stays in its set, and along which it falls for ever."""
         if self._player.degree < 3 or np.isfinite(self._upper - self._lower).all() or not np.isfinite(self._z).all():
-            return False
-        return any(map(self._falls_along, self._rays()))
+            return None
+        return next(filter(self._falls_along, self._rays()), None)
 
     @cached_property
     def _multipliers(self) -> Vector:
