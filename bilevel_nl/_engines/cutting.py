@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscipopt import SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RESULT, quicksum
+from pyscipopt import SCIP_LPSOLSTAT, SCIP_RESULT, quicksum
 
 from .._clock import Clock
 from .._model.mpec import Lpec
@@ -23,7 +23,6 @@ _SETTINGS = {
     # These reason as if every point of the relaxation were feasible, or hide the columns that our cuts are in.
     "misc/allowstrongdualreds": False,
     "misc/allowweakdualreds": False,
-    "presolving/maxrestarts": 0,
     "estimation/restarts/restartpolicy": "n",
     "misc/scaleobj": False,  # so that a node's bound is in our units
     "constraints/nonlinear/varboundrelax": "a",  # the usual way allows no rounding in a variable that has been fixed
@@ -47,8 +46,6 @@ class CuttingTree(Scip):
         """`wide` says that a variable can move far, so that a small reduced cost matters."""
         super().__init__(clock, tolerance)
         model = self.model
-        model.setPresolve(SCIP_PARAMSETTING.OFF)
-        model.setSeparating(SCIP_PARAMSETTING.FAST)
         model.setParams(_SETTINGS)
         if wide:
             model.setParam("numerics/dualfeastol", 1e-9)

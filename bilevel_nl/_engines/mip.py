@@ -15,6 +15,7 @@ from .._model.mpec import Lpec
 from .._model.scaling import power_of_two
 from .._model.sparse import Vector
 from .highs import load
+from .margins import with_clear_rows_of_integers
 from .outcome import Status
 from .trust import SPREAD, Doubt, doubt_of_linear, objective_factor, wide_columns
 
@@ -59,7 +60,7 @@ def doubt_of_mip(problem: Lpec) -> Doubt | None:
 def solve_mip(problem: Lpec, clock: Clock, gap: float = 0.0, watched: Watched | None = None) -> MipResult:
     """`gap` is relative to the objective without its constant."""
     assert problem.hessian is None
-    problem, offset, began = _scaled(problem), problem.offset, clock.work
+    problem, offset, began = with_clear_rows_of_integers(_scaled(problem)), problem.offset, clock.work
     wide = wide_columns(problem)
     factor = objective_factor(problem.cost, bool(wide.any()))
     options: dict[str, Any] = _OPTIONS | {"mip_rel_gap": gap}

@@ -22,6 +22,11 @@ _SETTINGS = {
     "misc/catchctrlc": False,
     "misc/usesymmetry": 0,
     "nlp/disable": True,  # our own descents are better, and a second Ipopt would print
+    # The cuts that do not round: envelopes, products of rows with bounds, and the bounds of a pair.
+    "constraints/nonlinear/sepafreq": 1,
+    "separating/rlt/freq": 0,
+    "separating/minor/freq": 10,
+    "constraints/SOS1/sepafreq": 10,
 }
 
 
@@ -61,11 +66,19 @@ def calling_scip() -> Iterator[None]:
 
 
 class Scip:
+    """It has no presolve, and no cuts that round a row.
+
+    At our tolerances both lose feasible points where a margin is about as small: a fund that is a cent short of a sum,
+    an LP's value of 1 - 1e-9, or an exponential below 1e-9. Branching, propagation and envelopes only relax.
+    """
+
     def __init__(self, clock: Clock, tolerance: float) -> None:
         self.clock = clock
         self.model = pyscipopt.Model()
         self.model.hideOutput()
         self.model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
+        self.model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
+        self.model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
         self.model.setParams(_SETTINGS | {"numerics/feastol": tolerance, "limits/memory": MEMORY})
         self._raised: BaseException | None = None
 

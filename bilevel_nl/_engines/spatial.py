@@ -28,7 +28,6 @@ _MOST_TERMS = 200_000  # SCIP's interface takes trees, in which a shared term co
 _DEEPEST = 1e6  # below the cutoff, and relative to it: the furthest that one solve looks
 _SETTINGS = {
     "constraints/nonlinear/tightenlpfeastol": False,
-    "constraints/components/maxprerounds": 0,
     "constraints/components/propfreq": -1,
     "propagating/obbt/freq": -1,
     "numerics/dualfeastol": 1e-9,  # the usual one is larger than the usual gap

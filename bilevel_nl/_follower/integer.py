@@ -12,7 +12,8 @@ import numpy as np
 
 from .._engines.checked import solve_exactly
 from .._engines.highs import unsolved
-from .._engines.mip import doubt_of_mip, solve_mip
+from .._engines.margins import with_loosened_mixed_rows
+from .._engines.mip import MipResult, doubt_of_mip, solve_mip
 from .._engines.outcome import Outcome, Status
 from .._model.bilevel import Multipliers, excess
 from .._model.sparse import ROUNDING, Vector, renumber
@@ -22,6 +23,7 @@ from .player import PlayerSolver
 from .residuals import inaccuracy, would_move
 
 _GAP = 1e-12
+_LIBRARY = 1e-10  # of the objective's terms
 _ACCURACY = 1e-12  # of an exact solve, and so of the leader's continuous variables
 
 
@@ -75,20 +77,35 @@ class _Problem:
         z[self._solver.y] = found.point + 0.0
         return Outcome(Status.SOLVED, z, self._objective.value(z), multipliers, bound=bound, library=library)
 
-    def by_highs(self) -> Outcome | None:
+    def by_highs(self, confirmed: bool) -> Outcome | None:
         """None unless its answer is within the rule of trust, and stands when it is rounded."""
-        if self.program.hessian is not None or doubt_of_mip(self.program) is not None:
+        program = self.program
+        if program.hessian is not None or doubt_of_mip(program) is not None:
             return None
-        found = solve_mip(self.program, self._solver.clock)
+        program = replace(program, row_lower=program.row_lower - self._noise, row_upper=program.row_upper + self._noise)
+        found = solve_mip(program, self._solver.clock)
+        if found.status not in (Status.SOLVED, Status.INFEASIBLE) or (confirmed and self._is_disputed(found)):
+            return None
         if found.status is Status.INFEASIBLE:
-            return self.if_endless() or self.as_reply(unsolved(self.program, Status.INFEASIBLE))
-        if found.status is not Status.SOLVED:
-            return None
+            return self.if_endless() or self.as_reply(unsolved(program, Status.INFEASIBLE))
         exact = self.with_integers_of(found.points[-1])
-        terms = float(np.abs(self.program.cost) @ np.abs(exact.point))
-        if not exact.solved or abs(exact.value - found.bound) > 1e-10 * terms + ROUNDING * abs(self.program.offset):
+        if not exact.solved or abs(exact.value - found.bound) > self._slack(exact.point):
             return None
         return self.as_reply(exact, found.bound, "HiGHS")
+
+    def _slack(self, y: Vector) -> float:
+        """By which the library's bound may differ from an exact value."""
+        return _LIBRARY * float(np.abs(self.program.cost) @ np.abs(y)) + ROUNDING * abs(self.program.offset)
+
+    def _is_disputed(self, found: MipResult) -> bool:
+        """Whether looser rows give integers that are better than its bound, or that miss the true rows by a hair."""
+        if (looser := with_loosened_mixed_rows(self.program)) is None:
+            return False
+        second = solve_mip(looser, self._solver.clock)
+        if second.status is not Status.SOLVED:
+            return second.status is not found.status
+        exact = self.with_integers_of(second.points[-1])
+        return not exact.solved or exact.value < found.bound - self._slack(exact.point)
 
     def if_endless(self) -> Outcome | None:
         """With rational data, a ray of the relaxation is one of the integer program, if that has any point."""
@@ -122,10 +139,13 @@ class _Problem:
         return self.as_reply(best, tree.bound)
 
 
-def integer_reply(solver: PlayerSolver, z: Vector) -> Outcome:
-    """It has a bound, and the multipliers of its continuous part. An unbounded one may have a ray in y."""
+def integer_reply(solver: PlayerSolver, z: Vector, confirmed: bool = False) -> Outcome:
+    """It has a bound, and the multipliers of its continuous part. An unbounded one may have a ray in y.
+
+    A claim needs the bound `confirmed`. A cut does not, since any feasible reply gives a valid one.
+    """
     problem = _Problem(solver, z)
-    return problem.by_highs() or problem.if_endless() or problem.by_our_tree()
+    return problem.by_highs(confirmed) or problem.if_endless() or problem.by_our_tree()
 
 
 def continuous_reply(solver: PlayerSolver, z: Vector) -> Outcome:

@@ -178,7 +178,7 @@ class Integer(Follower):
         return [integer_reply(self.solver, self.z)]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
-        reply = integer_reply(self.solver, self.z)
+        reply = integer_reply(self.solver, self.z, confirmed=True)
         if not reply.solved:
             return Finding(reply, np.inf)
         moved = would_change(self.solver, self.z, reply) if reply.value >= enough else None

@@ -20,6 +20,7 @@ from .._nl.problem import Body, Problem
 from .sparse import EPSILON, Sparse, Vector
 
 _CHANCE = 0.02  # the most with which a plain number may lie that near by accident
+_DEPENDENT = 1e-13  # of the largest singular value
 _MOST_ENTRIES = 1e6  # the fit of the equalities is dense
 
 
@@ -59,6 +60,16 @@ def _limit(limit: float, constant: _Sum, outwards: int) -> float:
     return -float(difference.value) + outwards * difference.error
 
 
+def _dependences(matrix: Vector) -> Vector:
+    """Each row of the result weighs the matrix's rows so that they add up to zero."""
+    rows = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
+    balanced = matrix / rows[:, None]
+    balanced = balanced / np.maximum(np.abs(balanced).max(axis=0), 1e-300)
+    left, sizes, _ = np.linalg.svd(balanced, full_matrices=len(rows) > matrix.shape[1])
+    weights = left[:, np.count_nonzero(sizes > _DEPENDENT * sizes[0]) :].T
+    return np.where(np.abs(weights) > _DEPENDENT, weights, 0) / rows
+
+
 def _reconcile_equalities(problem: Problem, errors: Vector) -> None:
     """Dependent rows that agreed to the rounding of their large terms must still agree now that those are gone."""
     if not errors.any():
@@ -71,14 +82,17 @@ def _reconcile_equalities(problem: Problem, errors: Vector) -> None:
             entries += [(len(rows), column, weight) for column, weight in terms]
             rows.append(row)
             constants.append(expansion.constant)
-    if len(rows) < 2 or len(rows) * len(problem.lower) > _MOST_ENTRIES:
+    if len(rows) < 2 or len(rows) * max(len(rows), len(problem.lower)) > _MOST_ENTRIES:
         return
     matrix = Sparse.of((len(rows), len(problem.lower)), *np.array(entries).reshape(-1, 3).T).dense()
     limits, allowed = np.array(problem.row_lower)[rows] - constants, np.maximum(errors[rows], 1e-4 * errors.max())
-    fit = np.linalg.lstsq(matrix / allowed[:, None], limits / allowed, rcond=1e-12)[0]
-    change = matrix @ fit - limits
-    noise = 1e-13 * (np.abs(matrix) @ np.abs(fit) + np.abs(limits))
-    if np.all(np.abs(change) <= 2 * allowed) and np.any(np.abs(change) > noise):
+    dependences = _dependences(matrix)
+    misfits = dependences @ limits
+    if np.all(np.abs(misfits) <= 1e-13 * (np.abs(dependences) @ np.abs(limits))):
+        return
+    # The least change, in units of each row's own error, after which every dependence holds of the limits too.
+    change = -allowed * np.linalg.lstsq(dependences * allowed, misfits, rcond=None)[0]
+    if np.all(np.abs(change) <= 2 * allowed):
         for row, amount in zip(rows, change.tolist()):
             problem.row_lower[row] = problem.row_upper[row] = problem.row_lower[row] + amount
 
