@@ -20,10 +20,7 @@ _LEAST_SHARE = 1e-6  # of a cut's largest coefficient; smaller ones are taken ou
 _LEAST_DEPTH = 1e-5
 _AT_A_LIMIT = 1e-6
 _SETTINGS = {
-    # These reason as if every point of the relaxation were feasible, or hide the columns that our cuts are in.
-    "misc/allowstrongdualreds": False,
-    "misc/allowweakdualreds": False,
-    "estimation/restarts/restartpolicy": "n",
+    "estimation/restarts/restartpolicy": "n",  # a restart would hide the columns that our cuts are in
     "misc/scaleobj": False,  # so that a node's bound is in our units
     "constraints/nonlinear/varboundrelax": "a",  # the usual way allows no rounding in a variable that has been fixed
 }

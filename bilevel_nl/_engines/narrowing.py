@@ -13,7 +13,7 @@ from .._clock import Clock
 from .envelope import narrow_by_lp
 from .expressions import Expressions
 from .intervals import Empty, Interval, Ranges, Side, hull
-from .trust import Doubt, doubt_of_ranges, doubt_of_sums
+from .trust import Doubt, doubt_of_poles_between, doubt_of_ranges, doubt_of_sums
 
 Pair = tuple[Side, Side]
 
@@ -41,7 +41,7 @@ def narrowed(
     if not cases:
         raise Empty
     ranges.of = [hull(list(ends)) for ends in zip(*(case.of for case in cases))]
-    return ranges, None
+    return ranges, doubt_of_poles_between(ranges)
 
 
 def _doubt_after_narrowing(ranges: Ranges, clock: Clock) -> Doubt | None:

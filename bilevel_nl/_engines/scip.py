@@ -22,6 +22,10 @@ _SETTINGS = {
     "misc/catchctrlc": False,
     "misc/usesymmetry": 0,
     "nlp/disable": True,  # our own descents are better, and a second Ipopt would print
+    # In bc these would take every point of the relaxation for feasible. Elsewhere they lose points by rounding.
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+    "numerics/epsilon": 1e-12,  # its comparisons fail where this is as large as the tolerance on rows
     # The cuts that do not round: envelopes, products of rows with bounds, and the bounds of a pair.
     "constraints/nonlinear/sepafreq": 1,
     "separating/rlt/freq": 0,

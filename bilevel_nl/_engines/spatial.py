@@ -17,14 +17,21 @@ from .._model.functions import Symbolic
 from .._model.mpec import Pairs
 from .._model.sparse import Indices, Vector
 from .expressions import Expressions, Unsuited
-from .intervals import Empty, Interval, Side
+from .intervals import Empty, Interval, Ranges, Side
 from .narrowing import loosened, narrowed
-from .trust import LARGEST, Doubt, doubt_of_cancelling, doubt_of_factors, doubt_of_limits, doubt_of_sums
+from .trust import (
+    LARGEST,
+    Doubt,
+    doubt_of_cancelling,
+    doubt_of_factors,
+    doubt_of_limits,
+    doubt_of_margins,
+    doubt_of_sums,
+)
 
 if TYPE_CHECKING:
     from .scip import Scip
 
-_MOST_TERMS = 200_000  # SCIP's interface takes trees, in which a shared term counts each time
 _DEEPEST = 1e6  # below the cutoff, and relative to it: the furthest that one solve looks
 _SETTINGS = {
     "constraints/nonlinear/tightenlpfeastol": False,
@@ -92,27 +99,31 @@ class GlobalProgram:
             return Found(None, cutoff, 0, True)
         if (of_model := doubt_of_sums(ranges, set(range(len(ranges.nodes))) - self._in_cuts)) is not None:
             raise Unsuited(of_model.reason)
-        bounds = [loosened(*ends) for ends in zip(zip(expressions.lower, expressions.upper), ranges.of)]
-        limits = np.array([*bounds, *(limits for _, limits in self._rows)])
+        limits = np.array([*self._bounds(ranges), *(limits for _, limits in self._rows)])
         doubt = doubt or doubt_of_sums(ranges, self._in_cuts) or doubt_of_limits(limits)
-        doubt = doubt or doubt_of_factors(ranges.nodes)
+        stated = [root, *(row for row, _ in self._rows if row not in self._in_cuts)]
+        doubt = doubt or doubt_of_factors(ranges.nodes) or doubt_of_margins(ranges, stated)
         # SCIP can drop a node whose LP is unbounded, and under a floor none is. A search only for points needs none.
         floor = -math.inf if doubt else _floor_below(cutoff)
         try:
             with calling_scip():
-                return self._solve(bounds, root, floor, cutoff, gap, work, tolerance)._replace(doubt=doubt)
+                return self._solve(ranges, root, floor, cutoff, gap, work, tolerance)._replace(doubt=doubt)
         except ScipError as error:
             return Found(None, -np.inf, 0, True, failure=str(error))
 
+    def _bounds(self, ranges: Ranges) -> list[Interval]:
+        stated = zip(self._expressions.lower, self._expressions.upper)
+        return [loosened(own, derived) for own, derived in zip(stated, ranges.of)]
+
     def _solve(
-        self, bounds: list[Interval], root: int, floor: float, cutoff: float, gap: float, work: float, tolerance: float
+        self, ranges: Ranges, root: int, floor: float, cutoff: float, gap: float, work: float, tolerance: float
     ) -> Found:
         from pyscipopt import SCIP_EVENTTYPE
 
         from .scip import ENDLESS, Ending, Scip
 
         clock, scip = self._clock, Scip(self._clock, tolerance)
-        model, variables = scip.model, self._state(scip, bounds, root, floor)
+        model, variables = scip.model, self._state(scip, ranges, root, floor)
         per_node = 3e-4 + 2e-6 * self._expressions.operations
         nodes = int(min(max(work / per_node, 1), 1e15))
         model.setParams(_SETTINGS | {"limits/absgap": gap, "limits/totalnodes": nodes})
@@ -137,13 +148,15 @@ class GlobalProgram:
             bound = np.inf
         return Found(point, min(bound, cutoff), model.getNTotalNodes(), ending is not Ending.STOPPED)
 
-    def _state(self, scip: Scip, bounds: list[Interval], objective: int, floor: float) -> list[Any]:
+    def _state(self, scip: Scip, ranges: Ranges, objective: int, floor: float) -> list[Any]:
         """Hand SCIP the problem. Returns its variables, with the value in place of each fixed one."""
+        from .terms import Terms
+
         variables = []
-        for j, (low, high) in enumerate(bounds):
+        for j, (low, high) in enumerate(self._bounds(ranges)):
             fixed = self._expressions.lower[j] == self._expressions.upper[j]
             variables.append(float(low) if fixed else scip.add_variable(low, high, j in self._integers))
-        terms = _in_scip(self._expressions, variables)
+        terms = Terms(scip, ranges, variables).of
         for root, (low, high) in self._rows:
             scip.add_row(terms[root], low, high)
         for pair in self._pairs:
@@ -162,34 +175,3 @@ class GlobalProgram:
 
 def _floor_below(cutoff: float) -> float:
     return cutoff - _DEEPEST * max(1, abs(cutoff)) if cutoff < math.inf else -_DEEPEST
-
-
-def _in_scip(expressions: Expressions, variables: list[Any]) -> list[Any]:
-    """Each node as one of PySCIPOpt's expressions."""
-    import pyscipopt
-
-    whole = pyscipopt.scip.buildGenExprObj  # so that it does not multiply products of sums out
-    terms, sizes = list(variables), [1] * len(variables)
-    for node in expressions.nodes[len(variables) :]:
-        sizes.append(1 + sum(sizes[k] for k in node.operands))
-        if sizes[-1] > _MOST_TERMS:
-            raise Unsuited("it is too large")
-        operands = [terms[k] for k in node.operands]
-        if node.kind == "sum":
-            terms.append(_added([weight * term for weight, term in zip(node.weights, operands)]) + node.number)
-        elif node.kind == "product":
-            terms.append(whole(operands[0]) * whole(operands[1]))
-        elif node.kind == "power":
-            terms.append(whole(operands[0]) ** node.number)
-        elif node.kind == "abs":
-            terms.append(abs(whole(operands[0])))
-        else:
-            terms.append(getattr(pyscipopt, node.kind)(whole(operands[0])))
-    return terms
-
-
-def _added(terms: list[Any]) -> Any:
-    """By halves, since each addition copies both sides."""
-    if len(terms) < 2:
-        return terms[0] if terms else 0.0
-    return _added(terms[: len(terms) // 2]) + _added(terms[len(terms) // 2 :])

@@ -5,8 +5,8 @@ or a negative power 1e-9 away from zero. So their word counts only if, at every 
 
 1. the coefficients of each row, and of the objective, lie within `SPREAD` of each other;
 2. no finite limit, and no nonlinear subexpression or its argument, is above `LARGEST`;
-3. no argument is within `NEAREST` of a pole;
-4. in a linear problem, no margin between costs, and no angle between rows on a wide variable, is below the tolerance;
+3. no argument is within `NEAREST` of a pole, or on both sides of one;
+4. no margin between costs, and no angle between rows on a wide variable, is below the tolerance;
 5. in a nonlinear one, the objective is not what is left when much larger terms cancel.
 
 A variable that appears only linearly needs no bound.
@@ -169,6 +169,16 @@ def doubt_of_factors(nodes: Sequence[Node]) -> Doubt | None:
     return None
 
 
+def doubt_of_margins(ranges: Ranges, roots: Sequence[int]) -> Doubt | None:
+    """The rule on angles, for the sums at the top of a nonlinear problem's rows and objective."""
+    wide = np.array([high - low > _WIDE for low, high in ranges.of])
+    sums = [ranges.nodes[root] for root in roots]
+    entries = [(row, k, weight) for row, node in enumerate(sums) for k, weight in zip(node.operands, node.weights)]
+    if not any(wide[k] for _, k, _ in entries):
+        return None
+    return doubt_of_angles(Sparse.of((len(sums), len(wide)), *np.array(entries).T), wide)
+
+
 def doubt_of_cancelling(seen: float, size: float) -> Doubt | None:
     """SCIP sees the objective without its constant, and errs in proportion to what it has `seen`, or to one."""
     if max(1, abs(seen)) > _CANCELLED * size:
@@ -188,6 +198,16 @@ def doubt_of_ranges(ranges: Ranges) -> Doubt | None:
         if large := [k for k in (*node.operands, position) if sizes[k] > LARGEST]:
             reason = f"{_words(node)} or its argument may exceed {LARGEST:g}"
             return Doubt(reason, _columns(nodes, large[0]), position)
+    return None
+
+
+def doubt_of_poles_between(ranges: Ranges) -> Doubt | None:
+    """SCIP's bounds on a negative power can be wrong if its argument takes both signs, though never near zero."""
+    for position, node in enumerate(ranges.nodes):
+        if node.kind == "power" and node.number < 0:
+            low, high = ranges.of[node.operands[0]]
+            if low < 0 < high:
+                return Doubt("the argument of a quotient may change its sign", _columns(ranges.nodes, position))
     return None
 
 

@@ -1,0 +1,77 @@
+"""The nodes of `Expressions` as PySCIPOpt's expressions, in a form that SCIP cannot rewrite out of its range.
+
+SCIP multiplies products and powers out, so that (y^3 / 1e6 - 1)^4 has the term y^12. A nonlinear factor therefore gets
+a variable of its own. And its tangents to a sine can cross the next wave, so it is given one arch at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyscipopt.scip import buildGenExprObj as whole  # so that PySCIPOpt does not multiply products of sums out
+
+from .expressions import Node, Unsuited
+from .intervals import Ranges
+from .narrowing import loosened
+from .scip import Scip
+
+_MOST_TERMS = 200_000  # SCIP's interface takes trees, in which a shared term counts each time
+_ENDLESS = -math.inf, math.inf
+
+
+class Terms:
+    """`of[k]` is node k. A fixed variable is given as its value."""
+
+    def __init__(self, scip: Scip, ranges: Ranges, variables: list[Any]) -> None:
+        self._scip, self._ranges = scip, ranges
+        self._named: dict[int, Any] = {}
+        self.of, sizes = list(variables), [1] * len(variables)
+        for node in ranges.nodes[len(variables) :]:
+            sizes.append(1 + sum(sizes[k] for k in node.operands))
+            if sizes[-1] > _MOST_TERMS:
+                raise Unsuited("it is too large")
+            self.of.append(self._term(node))
+
+    def _term(self, node: Node) -> Any:
+        if node.kind == "sum":
+            return _added([weight * self.of[k] for weight, k in zip(node.weights, node.operands)]) + node.number
+        first = node.operands[0]
+        if node.kind == "product":
+            return whole(self._affine(first)) * whole(self._affine(node.operands[1]))
+        if node.kind == "power":
+            return whole(self._affine(first)) ** node.number
+        if node.kind == "abs":
+            return abs(whole(self.of[first]))
+        if node.kind in ("sin", "cos"):
+            return self._sine(first, math.pi / 2 if node.kind == "cos" else 0.0)
+        return getattr(pyscipopt, node.kind)(whole(self.of[first]))
+
+    def _affine(self, position: int) -> Any:
+        """The node itself if it is affine, and else a variable that equals it."""
+        nodes = self._ranges.nodes
+        parts = nodes[position].operands if nodes[position].kind == "sum" else (position,)
+        if all(nodes[k].kind == "variable" for k in parts):
+            return self.of[position]
+        if position not in self._named:
+            self._named[position] = self._scip.add_variable(*loosened(_ENDLESS, self._ranges.of[position]))
+            self._scip.add_row(self.of[position] - self._named[position], 0, 0)
+        return self._named[position]
+
+    def _sine(self, position: int, phase: float) -> Any:
+        """sin(a) = (1 - 2 odd) sin(angle), where a = 2 pi turns + pi odd + angle, and the angle is in [0, pi]."""
+        scip, argument = self._scip, self.of[position] + phase
+        low, high = ((end + phase) / math.pi for end in self._ranges.of[position])
+        turns = scip.add_variable(float(np.floor(low / 2)), float(np.floor(high / 2)), integer=True)
+        odd, angle = scip.add_variable(0, 1, integer=True), scip.add_variable(0, math.pi)
+        scip.add_row(2 * math.pi * turns + math.pi * odd + angle - argument, 0, 0)
+        return whole(1 - 2 * odd) * pyscipopt.sin(whole(angle))
+
+
+def _added(terms: list[Any]) -> Any:
+    """By halves, since each addition copies both sides."""
+    if len(terms) < 2:
+        return terms[0] if terms else 0.0
+    return _added(terms[: len(terms) // 2]) + _added(terms[len(terms) // 2 :])
