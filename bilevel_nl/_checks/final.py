@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._engines.outcome import Status
-from .._follower.duals import fit_prices
 from .._follower.kinds import follower_at
 from .._follower.player import PlayerSolver
 from .._model.bilevel import FEASIBILITY
@@ -19,6 +18,7 @@ from .._model.model import Model
 from .._model.sparse import ROUNDING, Vector
 from .._nl.problem import VAR
 from .feasibility import check_feasibility
+from .prices import check_prices
 from .verdict import Verdict
 
 
@@ -27,19 +27,7 @@ def check(model: Model, players: list[PlayerSolver], z: Vector, thorough: bool =
     verdict = check_feasibility(model, z)
     if verdict.passed:
         verdict = check_followers(model, players, z, thorough, verdict.violation)
-    return _check_prices(model, players, z) or verdict if verdict.passed else verdict
-
-
-def _check_prices(model: Model, players: list[PlayerSolver], z: Vector) -> Verdict | None:
-    """None if the stated duals belong to valid multipliers."""
-    fits = [(solver, fit) for solver in players if (fit := fit_prices(solver, z)) is not None]
-    if all(fit.miss <= FEASIBILITY for _, fit in fits):
-        return None
-    multipliers, worst = model.bilevel.no_multipliers(), max((fit for _, fit in fits), key=lambda fit: fit.miss)
-    for solver, fit in fits:
-        multipliers.rows[solver.player.row_indices] = fit.multipliers.rows
-    fault = f"{model.problem.name(VAR, worst.column)} is not a dual of its row"
-    return Verdict(fault, repriced=model.bilevel.prices.stated(z, multipliers))
+    return check_prices(model, players, z) or verdict if verdict.passed else verdict
 
 
 def check_followers(

@@ -38,8 +38,11 @@ def _least_that_matter(pull: Sparse, costs: Vector, unit: float) -> Vector:
     return np.where(sizes > 0, sizes, unit)
 
 
-def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
-    """None if the leader uses none of this player's duals. Each residual is weighed by its own terms."""
+def fit_prices(solver: PlayerSolver, z: Vector, most_slack: Vector | float = np.inf) -> PriceFit | None:
+    """None if the leader uses none of this player's duals. Each residual is weighed by its own terms.
+
+    `most_slack` is that of each row, and then each variable, that may have a multiplier.
+    """
     player, prices = solver.player, solver.bilevel.prices
     place = renumber(player.row_indices, len(solver.bilevel.rows))[prices.row]
     if not (own := place >= 0).any():
@@ -63,6 +66,7 @@ def fit_prices(solver: PlayerSolver, z: Vector) -> PriceFit | None:
     values = np.r_[player.rows(z), z[solver.y]]
     lower, upper = (np.r_[on_rows, on_y[solver.y]] for on_rows, on_y in zip(solver.row_bounds, solver.bounds))
     near = _ACTIVE * np.maximum(np.abs(values) / 100, np.r_[np.ones(m), solver.bilevel.sizes(0 * z)[solver.y]])
+    near = np.minimum(near, most_slack)
     equations = Sparse.stack([pull, Sparse.identity(m + count).take_rows(place)]).scale_rows(weights)
     target, size = np.r_[field, stated] * weights, len(weights)
     cost = np.r_[np.full(count, _STIFFNESS), np.ones(len(place))]

@@ -6,6 +6,7 @@ sample would go. A fall that levels off is for slopes.py.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ _STEEP = 10  # each such step must fall this much more than the last, where the 
 _FAR_OUT = (1e20, 1e40, 1e60)  # the first is infinite to us, and the last still has a fifth power
 _STEADY = 0.9  # of the first fall between those; a logarithm keeps all of it
 _MOST_VARIABLES = 200
+_MOST_PAIRED = 12
 _MOST_POLES = 20
 
 
@@ -40,10 +42,10 @@ class Edges:
         return (missed[1:] <= missed[0] + ROUNDING) & ~excess(points, bilevel.lower, bilevel.upper).any(axis=1)
 
     def endless_fall(self, feasible: Vector) -> Vector | None:
-        """A point on it, found among these feasible ones or by moving one variable of the first."""
+        """A point on it, found among these feasible ones or by moving some variables of the first."""
         assert self.player.objective is not None
         starts = feasible[np.isfinite(self._values(feasible))]
-        if not len(starts) or not self.player.objective.rest.nnz():
+        if not len(starts) or not self.player.objective.curved.any():
             return None
         inside, y = starts[0], self.player.variables[:_MOST_VARIABLES]
         lower, upper = self.bilevel.implied_for(self.player, *self.bilevel.holding(inside, y), margin=0.0)
@@ -54,11 +56,18 @@ class Edges:
             if (beside := self._beside_a_pole(pole, inside)) is not None:
                 return beside
 
-        far = [_moved(inside, columns[~closed], distance * np.sign(ends[~closed])) for distance in _FAR_OUT]
+        return self._far_fall(inside, _ways_out(len(inside), columns[~closed], np.sign(ends[~closed])))
+
+    def _far_fall(self, inside: Vector, ways: Vector) -> Vector | None:
+        objective = self.player.objective
+        assert objective is not None
+        far = np.array([np.where(ways != 0, distance * ways, inside) for distance in _FAR_OUT])
         values = np.array([np.where(self._as_feasible(at, inside), self._values(at), np.nan) for at in far])
         first, second = np.diff(values, axis=0)
-        falls = np.isfinite(values).all(axis=0) & (first < -ROUNDING * np.abs(values[0])) & (second <= _STEADY * first)
-        return next(iter(far[0][falls]), None)
+        for k in np.flatnonzero(np.isfinite(values).all(axis=0) & (first < 0) & (second <= _STEADY * first)):
+            if first[k] < -ROUNDING * objective.term_sizes(far[1, k])[0]:
+                return np.array(far[0, k])
+        return None
 
     def _zeros_of_sums(self, inside: Vector) -> Vector:
         """Where one variable makes itself or an affine argument zero, as at the pole of log((y - 0.3)^2)."""
@@ -91,6 +100,15 @@ class Edges:
             if nearest - near < _STEEP * min(near - far, -1):
                 return points[-1]
         return None
+
+
+def _ways_out(size: int, columns: Indices, signs: Vector) -> Vector:
+    """Directions in which bounds leave these columns open: each alone, two together, and all up or all down."""
+    alone = np.zeros((len(columns), size))
+    alone[np.arange(len(columns)), columns] = signs
+    pairs = [first + second for first, second in itertools.combinations(alone[:_MOST_PAIRED], 2)]
+    up, down = alone.max(axis=0, initial=0), alone.min(axis=0, initial=0)
+    return np.vstack([alone, *pairs, np.where(up, up, down), np.where(down, down, up)])
 
 
 def _moved(point: Vector, columns: Indices, values: Vector) -> Vector:

@@ -20,7 +20,7 @@ from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
 from .exact import exact_reply
 from .integer import continuous_reply, integer_reply, would_change
 from .player import EXACT, PlayerSolver
-from .residuals import scaled_projection, would_move
+from .residuals import further_down, scaled_projection, would_jump, would_move
 from .spatial import prove
 
 _GAIN = 1e-8  # in the follower's scaled objective, so that its units do not matter
@@ -81,6 +81,10 @@ class Follower:
         least = self.solver.worth(reply)
         if reply.status is Status.UNBOUNDED or not (thorough and enough <= least < np.inf):
             return Finding(reply, least)
+        if (moved := would_jump(self.solver, self.z, reply)) is not None:
+            return Finding(reply, least, moved=moved)
+        if (lower := further_down(self.solver, self.z)) is not None:
+            return Finding(lower, least, moved=int(np.abs(lower.point - self.z).argmax()))
         proof = prove(self.solver, self.z, enough + 0.1 * (self.level()[0] - enough))
         if proof.reply is not None and (found := self.solver.worth(proof.reply)) < least:
             reply, least = proof.reply, found

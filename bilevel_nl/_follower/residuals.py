@@ -17,8 +17,11 @@ from .._model.bilevel import FEASIBILITY, Bilevel, Multipliers
 from .._model.sparse import ROUNDING, Sparse, Vector, accumulate
 from .exact import local_model, lost_slopes
 from .player import PlayerSolver
+from .slopes import NEIGHBOURHOOD, Slopes
 
 _ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
+_LOOSER = 10  # times that, where a follower is not convex
+_NEIGHBOURS = 16
 
 
 def inaccuracy(bilevel: Bilevel, z: Vector) -> Vector:
@@ -56,6 +59,42 @@ def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     explained = abs(along.canonical()) @ error + accumulate(of_variable, 4 * ROUNDING * terms * np.abs(d), count)
     distance = np.where((gain > np.nan_to_num(explained, posinf=0))[of_variable], np.abs(d) / sizes[y], 0)
     return int(y[distance.argmax()]) if distance.any() else None
+
+
+def would_jump(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
+    """The same for any reply that a search has found, if it lies well away from z.
+
+    Such a reply has no exact multipliers. Its gain is set against all that f varies by in the neighbourhood of z.
+    """
+    player, bilevel, y = solver.player, solver.bilevel, solver.y
+    assert player.objective is not None
+    f, sizes = player.objective, bilevel.sizes(z)
+    distance = np.abs(reply.point - z)[y] / sizes[y]
+    if not distance.max() > NEIGHBOURHOOD:
+        return None
+    around = np.tile(z, (_NEIGHBOURS, 1))
+    around[:, y] += NEIGHBOURHOOD * sizes[y] * np.random.default_rng(0).uniform(-1, 1, (_NEIGHBOURS, len(y)))
+    changes = np.abs(f.at_many(np.clip(around, bilevel.lower, bilevel.upper))[:, 0] - f.value(z))
+    explained = float(changes[np.isfinite(changes)].max(initial=0))
+    explained += 4 * ROUNDING * float(f.term_sizes(z)[0] + f.term_sizes(reply.point)[0])
+
+    error = _LOOSER * inaccuracy(bilevel, z)
+    error[y] = 0
+    pull = abs(player.rows.jacobian(reply.point)).T @ np.abs(reply.multipliers.rows)
+    by_x = np.abs(f.gradient(z) - f.gradient(reply.point)) + pull
+    explained += float(by_x[error > 0] @ error[error > 0])
+    return int(y[distance.argmax()]) if f.value(z) - solver.worth(reply) > explained else None
+
+
+def further_down(solver: PlayerSolver, z: Vector) -> Outcome | None:
+    """A reply at the end of a slope that z is on, even if f falls there by less than its rounding."""
+    player, bilevel = solver.player, solver.bilevel
+    assert player.objective is not None
+    error = _LOOSER * inaccuracy(bilevel, z)
+    error[solver.y] *= NEIGHBOURHOOD / (_LOOSER * _ACCURACY)
+    none = Multipliers(np.zeros(len(player.rows)), 0 * z)
+    end = Slopes(bilevel, player, solver.row_bounds, z, none.rows).end_of_a_slope(error)
+    return None if end is None else Outcome(Status.FAILED, end, player.objective.value(end), none)
 
 
 def scaled_projection(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Outcome:

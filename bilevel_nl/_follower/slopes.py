@@ -1,4 +1,4 @@
-"""Slopes that never end. A follower on one has no best reply, though it may gain less than any tolerance.
+"""Long slopes, on which a follower moves though it gains less than any tolerance. On an endless one it has no reply.
 
 The slope of 1 / y keeps its sign. That of exp(-y) runs out of digits, and that of exp(-u - v) + (u - v)^2 is soon lost
 in the rounding of the square. But an analytic function that is level on a ray is level on its whole line. So one that
@@ -17,6 +17,7 @@ from .._engines.expressions import outline
 from .._model.bilevel import Bilevel, Player, excess
 from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
 
+NEIGHBOURHOOD = 1e-3  # of a variable's size: how far a solver may stop from a flat minimum
 _BEHIND = -np.array([1e3, 10, 2, 1, 0.99, 0.9, 0.5])  # steps along a ray, which has the point's size
 _AHEAD = np.r_[0, 10.0 ** np.r_[-3:3, 4:22:3]]
 _FAR = 1e6  # further out, rounding takes a point off a slanted ray, and may cancel a slope such as that of y / (1 + y)
@@ -27,6 +28,8 @@ _AT_A_BOUND = 1e-6
 _UNDERFLOW = 1e-280
 _MOST_VARIABLES = 200  # that are open on some side, for a slanted ray
 _MOST_SLOPES = 5
+_MOST_TRIED = 20
+_SAMPLES = 30
 
 
 class _Rate(NamedTuple):
@@ -49,7 +52,41 @@ class Slopes:
         """One in the player's variables, which stays in its set, and along which it falls for ever."""
         if self._player.degree < 3 or np.isfinite(self._upper - self._lower).all() or not np.isfinite(self._z).all():
             return None
-        return next(filter(self._falls_along, self._rays()), None)
+        for ray in self._rays():
+            if self._falls_along(ray, _AHEAD if np.count_nonzero(ray) == 1 else _AHEAD[_AHEAD <= _FAR]):
+                return ray
+        return None
+
+    def end_of_a_slope(self, error: Vector) -> Vector | None:
+        """z with one variable moved to where a bound or a row stops it, if it falls all the way, and that is far.
+
+        A slope does not count if such an `error` in the other variables would explain it.
+        """
+        rays = self._single_rays()
+        if not rays or not self._player.field.smooth:
+            return None
+        curvature = abs(self._player.curvature(self._z, self._multipliers))
+        of_others = curvature.where(self._y[curvature.row] != curvature.column) @ error
+        for ray in rays[:_MOST_TRIED]:
+            if (first := self._rate(ray, 0)).value and abs(first.value) <= of_others[ray != 0] @ np.abs(ray[ray != 0]):
+                continue
+            if self._rate(ray, NEIGHBOURHOOD).value > 0 or not NEIGHBOURHOOD < (last := self._last_step(ray)) < np.inf:
+                continue
+            if self._falls_along(ray, np.r_[0, np.geomspace(NEIGHBOURHOOD, last, _SAMPLES)]):
+                return self._at(ray, last)
+        return None
+
+    def _last_step(self, ray: Vector) -> float:
+        """Along one variable, and within the player's set."""
+        k = int(np.abs(ray).argmax())
+        limit = self._upper[k] if ray[k] > 0 else self._lower[k]
+        inside, outside = 0.0, min((limit - self._z[self._y[k]]) / ray[k], _AHEAD[-1])
+        if self._is_no_worse(self._at(ray, outside)):
+            return outside if np.isfinite(limit) else np.inf
+        while outside - inside > ROUNDING * outside and outside > NEIGHBOURHOOD:
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if self._is_no_worse(self._at(ray, middle)) else (inside, middle)
+        return inside
 
     @cached_property
     def _multipliers(self) -> Vector:
@@ -70,23 +107,29 @@ class Slopes:
 
     # The rays to try
 
-    def _rays(self) -> Iterator[Vector]:
-        """Those of single variables, that of y itself, and the two ways along a flat valley."""
+    def _single_rays(self) -> list[Vector]:
+        """Downhill in each variable that has a slope, or has gone so far as to lose one. The largest come first."""
         y, (gradient, terms) = self._z[self._y], self._gradient(self._z)
         has_run_out = (terms < _UNDERFLOW) & (np.abs(y) > 1)
         way = np.where(has_run_out, np.sign(y), -np.sign(gradient))
-        is_open = np.isinf(np.where(way > 0, self._upper, self._lower))
-        sloping = np.flatnonzero(is_open & (has_run_out | (np.abs(gradient) > _REAL * terms)))
         sizes = np.maximum(np.abs(y), 1)
-        for k in sloping[np.argsort(-sizes[sloping], kind="stable")][:_MOST_SLOPES]:
-            yield np.where(np.arange(len(y)) == k, way * sizes, 0)
-        if len(sloping) > 1:
-            yield y
-        yield from self._along_a_valley(gradient)
+        has_room = np.where(way > 0, self._upper - y, y - self._lower) > NEIGHBOURHOOD * sizes
+        sloping = np.flatnonzero(has_room & (has_run_out | (np.abs(gradient) > _REAL * terms)))
+        largest_first = sloping[np.argsort(-sizes[sloping], kind="stable")][:_MOST_VARIABLES]
+        return [np.where(np.arange(len(y)) == k, way * sizes, 0) for k in largest_first]
 
-    def _along_a_valley(self, gradient: Vector) -> Iterator[Vector]:
+    def _rays(self) -> Iterator[Vector]:
+        """Those of single variables that no bound stops, that of y itself, and the two ways along a flat valley."""
+        closed_above, closed_below = np.isfinite(self._upper), np.isfinite(self._lower)
+        rays = [ray for ray in self._single_rays() if not np.any((ray > 0) & closed_above | (ray < 0) & closed_below)]
+        yield from rays[:_MOST_SLOPES]
+        if len(rays) > 1:
+            yield self._z[self._y]
+        yield from self._along_a_valley()
+
+    def _along_a_valley(self) -> Iterator[Vector]:
         """A solver goes far down a valley before it gives up, so y's part in the flat directions points along it."""
-        y = self._z[self._y]
+        y, gradient = self._z[self._y], self._gradient(self._z)[0]
         pressed = np.where(gradient > 0, y - self._lower, self._upper - y) <= _AT_A_BOUND
         free = np.flatnonzero(np.isinf(self._upper - self._lower) & ~pressed)
         if not 1 < len(free) <= _MOST_VARIABLES:
@@ -130,6 +173,8 @@ class Slopes:
     def _at(self, ray: Vector, step: float) -> Vector:
         point = self._z.copy()
         point[self._y] += step * ray
+        if step > 0 and np.count_nonzero(ray) == 1:  # rounding must not take it past the bound that it has reached
+            point[self._y] = np.clip(point[self._y], self._lower, self._upper)
         return point
 
     def _rate(self, ray: Vector, step: float) -> _Rate:
@@ -145,8 +190,7 @@ class Slopes:
             noise += float(self._player.objective.term_sizes(point)[0]) / step
         return _Rate(float(gradient[moving] @ ray[moving]), size, ROUNDING * noise)
 
-    def _falls_along(self, ray: Vector) -> bool:
-        ahead = _AHEAD if np.count_nonzero(ray) == 1 else _AHEAD[_AHEAD <= _FAR]
+    def _falls_along(self, ray: Vector, ahead: Vector) -> bool:
         for step in ahead:
             rate = self._rate(ray, step)
             if not (rate.value <= rate.noise < np.inf and self._is_no_worse(self._at(ray, step))):

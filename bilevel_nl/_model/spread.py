@@ -7,6 +7,7 @@ from .model import Model
 from .sparse import Sparse, Vector, largest
 
 _WIDE = 1e6
+_STRIKING = 1e3  # numbers that are nearer than this as written would tell the user nothing
 
 
 def widest_spread(model: Model) -> str | None:
@@ -17,12 +18,15 @@ def widest_spread(model: Model) -> str | None:
     terms = functions.linear + Sparse(functions.linear.shape, products.row, left, products.value)
     units = np.r_[model.units[functions.linear.column], model.units[left] * model.units[right]]
     spread = np.zeros(count)
-    for sizes in (np.abs(terms.value), np.abs(terms.value) / units):  # after scaling, and as written
+    scaled, written = np.abs(terms.value), np.abs(terms.value) / units
+    for sizes in (scaled, written):
         smallest, biggest = np.full(len(functions), np.inf), np.zeros(len(functions))
         np.minimum.at(smallest, terms.row, sizes)
         np.maximum.at(biggest, terms.row, sizes)
         if (spread := (biggest / smallest)[:count]).max(initial=0) >= _WIDE:
-            break
+            shown = written[terms.row == spread.argmax()]
+            if shown.max() >= _STRIKING * shown.min():
+                break
     if spread.max(initial=0) < _WIDE:
         return None
     worst = int(spread.argmax())

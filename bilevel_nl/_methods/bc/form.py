@@ -59,10 +59,12 @@ class Form:
         self.bilevel, self.n, self.y = bilevel, bilevel.n, follower.y
         matrix, low, high = with_least_big_m(bilevel, follower.player, _LARGEST_KEPT)
         wide = wide_columns(Lpec(0 * bilevel.start, matrix, low, high, bilevel.lower, bilevel.upper))
+        norms, scale = matrix.row_norms(), _row_scale(matrix)
+        matrix, low, high = matrix.scale_rows(scale), low * scale, high * scale
         steep = bool(wide.any() and not bilevel.objective.curved[0])  # a quadratic F is a row to SCIP
         self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool), steep)
         self.f = Quadratic(follower.player.objective, np.isin(np.arange(self.n), self.y))
-        conditions = None if self.f.is_linear else _conditions_of_continuous_part(follower)
+        conditions = None if self.f.is_linear else _conditions_of_continuous_part(follower, matrix, low, high)
         added = 0 if conditions is None else len(conditions.lower) - self.n
         self.size = self.n + (not self.f.is_linear) + added + (not self.F.is_linear)
         self.is_y, self.is_integer = (np.isin(np.arange(self.size), some) for some in (self.y, bilevel.integers))
@@ -70,14 +72,7 @@ class Form:
         self.wide = np.r_[wide, np.zeros(self.size - self.n, dtype=bool)]
         self.is_pure = bool(self.is_integer[: self.n].all())
 
-        norms = matrix.row_norms()
-        least = np.full(len(norms), np.inf)
-        np.minimum.at(least, matrix.row, np.abs(matrix.value))
-        # Small whole numbers stay as they are, since SCIP knows what to do with them.
-        scale = 2.0 ** -np.floor(np.log2(np.where(norms > 0, np.maximum(least, norms / 1024), 1)))
-        scale = np.where((least >= 1) & (norms <= _LARGEST_KEPT), 1.0, scale)
-        matrix = replace(matrix.scale_rows(scale), shape=(len(norms), self.size))
-        low, high = low * scale, high * scale
+        matrix = replace(matrix, shape=(len(norms), self.size))
         extra = np.full(self.size - self.n, np.inf)
         cost = np.r_[self.F.linear * self.F.is_linear, np.zeros(len(extra))]
         cost[-1] += not self.F.is_linear
@@ -151,6 +146,15 @@ class Form:
         return replace(self.relaxation, lower=lower, upper=upper)
 
 
+def _row_scale(matrix: Sparse) -> Vector:
+    """Small whole numbers stay as they are, since SCIP knows what to do with them."""
+    norms = matrix.row_norms()
+    least = np.full(len(norms), np.inf)
+    np.minimum.at(least, matrix.row, np.abs(matrix.value))
+    scale = 2.0 ** -np.floor(np.log2(np.where(norms > 0, np.maximum(least, norms / 1024), 1)))
+    return np.where((least >= 1) & (norms <= _LARGEST_KEPT), 1.0, scale)
+
+
 def limit_from(terms: Vector) -> float:
     """The lower limit of a row that we derive. It may leave only a face, which rounding must not take away."""
     return float(terms.sum() - ROUNDING * np.abs(terms).sum())
@@ -171,14 +175,15 @@ def next_above(limits: Vector, steps: Vector, terms: Vector) -> Vector:
     return np.where(steps > 0, (whole_steps(limits, safe, terms) + 1) * safe, limits)
 
 
-def _conditions_of_continuous_part(follower: PlayerSolver) -> Mpec | None:
+def _conditions_of_continuous_part(follower: PlayerSolver, matrix: Sparse, low: Vector, high: Vector) -> Mpec | None:
     """Its KKT conditions, which every best reply meets. A limit on a quadratic f holds y only to the square root of
-    SCIP's tolerance, and these hold it to the tolerance itself."""
+    SCIP's tolerance, and these hold it to the tolerance itself. The rows are given with their least big-M."""
     positions = np.flatnonzero(~np.isin(follower.y, follower.player.integers))
     if not len(positions):
         return None
-    player = replace(follower.part(positions)[0].player, integers=indices([]))
-    kkt = KktForm(replace(follower.bilevel, players=[player]))
+    rows, part = Functions.affine(follower.bilevel.rows.z, matrix), follower.part(positions)[0].player
+    player = replace(part, rows=rows.take(part.row_indices), integers=indices([]))
+    kkt = KktForm(replace(follower.bilevel, rows=rows, row_lower=low, row_upper=high, players=[player]))
     own = np.r_[kkt.follower_rows, np.arange(len(follower.bilevel.rows), len(kkt.mpec.rows))]
     mpec = kkt.mpec
     return replace(mpec, rows=mpec.rows.take(own), row_lower=mpec.row_lower[own], row_upper=mpec.row_upper[own])

@@ -1,0 +1,66 @@
+"""The final check of the duals that a point states."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engines.checked import solve_exactly
+from .._engines.outcome import Status
+from .._follower.duals import PriceFit, fit_prices
+from .._follower.player import PlayerSolver
+from .._model.bilevel import FEASIBILITY, Multipliers
+from .._model.model import Model
+from .._model.mpec import Lpec
+from .._model.sparse import ROUNDING, Vector
+from .._nl.problem import VAR
+from .verdict import Verdict
+
+
+def check_prices(model: Model, players: list[PlayerSolver], z: Vector) -> Verdict | None:
+    """None if the stated duals belong to valid multipliers."""
+    fits = [(solver, fit) for solver in players if (fit := _fit(model, solver, z)) is not None]
+    if all(fit.miss <= FEASIBILITY for _, fit in fits):
+        return None
+    multipliers, worst = model.bilevel.no_multipliers(), max((fit for _, fit in fits), key=lambda fit: fit.miss)
+    for solver, fit in fits:
+        multipliers.rows[solver.player.row_indices] = fit.multipliers.rows
+    fault = f"{model.problem.name(VAR, worst.column)} is not a dual of its row"
+    return Verdict(fault, repriced=model.bilevel.prices.stated(z, multipliers))
+
+
+def _fit(model: Model, solver: PlayerSolver, z: Vector) -> PriceFit | None:
+    """A limit of a million counts as reached from 0.005 away, but not if the other rows keep every point from it."""
+    if (fit := fit_prices(solver, z)) is None:
+        return None
+    player, y = solver.player, solver.y
+    values, multipliers = np.r_[player.rows(z), z[y]], np.r_[fit.multipliers.rows, fit.multipliers.bounds[y]]
+    lower, upper = (np.r_[on_rows, on_y[y]] for on_rows, on_y in zip(solver.row_bounds, solver.bounds))
+    slack = np.where(multipliers > 0, values - lower, np.where(multipliers < 0, upper - values, 0))
+    file_units = np.r_[model.row_scale[player.row_indices], 1 / model.units[y]]
+    most_slack = FEASIBILITY * file_units + ROUNDING * np.r_[player.rows.term_sizes(z), np.abs(z[y])]
+    if np.all(slack <= most_slack) or _can_all_bind(solver, z, fit.multipliers):
+        return fit
+    return fit_prices(solver, z, most_slack)
+
+
+def _can_all_bind(solver: PlayerSolver, z: Vector, own: Multipliers) -> bool:
+    """Whether the linear rows of both levels let every limit that has a multiplier hold with equality."""
+    bilevel = solver.bilevel
+    on_rows = np.zeros(len(bilevel.rows))
+    on_rows[solver.player.row_indices] = own.rows
+    row_lower, row_upper = _binding(bilevel.row_lower, bilevel.row_upper, on_rows)
+    linear = np.flatnonzero(~bilevel.rows.curved)
+    constant = bilevel.rows.constant[linear]
+    lower, upper = bilevel.holding_integers(z) or solver.bounds
+    face = Lpec(
+        0 * z,
+        bilevel.rows.linear.take_rows(linear),
+        row_lower[linear] - constant,
+        row_upper[linear] - constant,
+        *_binding(lower, upper, own.bounds),
+    )
+    return solve_exactly(face, solver.clock).status is not Status.INFEASIBLE
+
+
+def _binding(lower: Vector, upper: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
+    return np.where(multipliers < 0, upper, lower), np.where(multipliers > 0, lower, upper)
