@@ -4,7 +4,9 @@
 
 The kinds linear, quadratic, pricing, integer, log, power and exponential are in wild units and beside huge penalties.
 The kind crossed mixes the solver's features on tiny problems, and closed has exp, log and powers over wide ranges.
-For those two, an unproved result has the right value, and a missed one has a worse value or no point.
+The kind budgets has funds that are just short of a sum of prices.
+For those three, an unproved result has the right value, and a missed one has a worse value or no point.
+The kind composed tries SCIP alone, with no good point to start from, on nested functions against a grid.
 
 Prints the counts by kind, and each case that is not proved. Their models are saved in FOLDER.
 """
@@ -22,20 +24,24 @@ from judging import print_table
 import bilevel_nl
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import budgets
 import closed_forms
+import composed
 import crossed
 import crossed_verdict
 import spreads
 
-GENERATORS = {"crossed": crossed.case, "closed": closed_forms.case}
+GENERATORS = {"crossed": crossed.case, "closed": closed_forms.case, "budgets": budgets.case}
 
 
 def twists(kind: str) -> tuple[str, ...]:
-    return ("",) if kind in GENERATORS else spreads.TWISTS
+    return ("",) if kind in (*GENERATORS, "composed") else spreads.TWISTS
 
 
 def trial(seed: int, kind: str, twist: str, timelimit: float) -> tuple[str, str, str]:
     """The model, the verdict and the details."""
+    if kind == "composed":
+        return "", composed.verdict(seed), f"composed.verdict({seed})"
     if kind not in GENERATORS:
         return spread_trial(seed, kind, twist, timelimit)
     case = GENERATORS[kind](seed)
@@ -78,7 +84,7 @@ def main() -> None:
             if verdict != "proved":
                 name = "-".join(filter(None, (kind, twist, str(seed))))
                 print(f"{name}: {verdict}: {details}", file=sys.stderr, flush=True)
-                if args.keep:
+                if args.keep and text:
                     args.keep.mkdir(parents=True, exist_ok=True)
                     (args.keep / f"{name}.mod").write_text(text)
     verdicts = crossed_verdict.VERDICTS

@@ -3,7 +3,6 @@
 No bound that the rule of trust lets pass may exceed the least value on the grid.
 """
 
-import operator
 import random
 
 import casadi as ca
@@ -15,6 +14,8 @@ from bilevel_nl._engines.spatial import GlobalProgram
 from bilevel_nl._model.sparse import indices
 
 RANGES = [(0, 1), (0, 10), (-5, 5), (1, 100), (0, 200), (-100, 100), (0.001, 0.01), (20, 40), (-30, -1), (7, 14)]
+# Each function takes NumPy or CasADi first.
+BINARY = [*[lambda _, a, b: a * b] * 2, lambda _, a, b: a + b, lambda _, a, b: a / b, lambda by, a, b: by.fmax(a, b)]
 
 
 class Grid:
@@ -40,19 +41,28 @@ class Grid:
             parts = [self.term(depth - 1)]
             if chance.random() < 0.5:
                 parts.append(self.term(chance.randrange(depth)))
-                function = chance.choice([operator.mul, operator.mul, operator.add, operator.truediv, np.fmax])
+                function = chance.choice(BINARY)
             else:
                 function = self.unary()
-            values = function(*(part[1] for part in parts))
+            values = function(np, *(part[1] for part in parts))
             if np.isfinite(values).all() and 1e-9 * np.abs(values).max() < np.ptp(values) < 1e12:
-                return self.near_one(function(*(part[0] for part in parts)), values)
+                return self.near_one(function(ca, *(part[0] for part in parts)), values)
 
     def unary(self):
         chance = self.chance
         power = chance.choice([3, 4, 5, -1, -2, 0.5, 1.5, -0.5, 0.3])
         rate, frequency = chance.choice([1, -1, 5, -5, -20, 0.2]), chance.choice([0.3, 1, 3, 8])
-        waves = [lambda a: np.sin(frequency * a), lambda a: np.cos(frequency * a)]
-        return chance.choice([lambda a: a**2, lambda a: a**power, lambda a: np.exp(rate * a), np.log, np.fabs, *waves])
+        return chance.choice(
+            [
+                lambda _, a: a**2,
+                lambda _, a: a**power,
+                lambda by, a: by.exp(rate * a),
+                lambda by, a: by.log(a),
+                lambda by, a: by.fabs(a),
+                lambda by, a: by.sin(frequency * a),
+                lambda by, a: by.cos(frequency * a),
+            ]
+        )
 
     def near_one(self, expression, values):
         size = float(f"{np.abs(values).max():.1g}")
@@ -61,10 +71,10 @@ class Grid:
 
 
 def verdict(seed):
-    """One of proved, unproved, doubted and false."""
+    """One of proved, unproved, false, and refused by the rule of trust."""
     chance = random.Random(seed)
     grid = Grid(chance)
-    program = GlobalProgram(grid.z, grid.lower, grid.upper, indices(grid.integers), Clock(2))
+    program = GlobalProgram(grid.z, grid.lower, grid.upper, indices(grid.integers), Clock())
     try:
         with np.errstate(all="ignore"):
             objective, values = grid.term(chance.randint(2, 4))
@@ -77,9 +87,9 @@ def verdict(seed):
             cutoff = least + chance.choice([np.inf, 1e-4, 1e-2, 0.3])
             found = program.minimise(objective, cutoff, 1e-8, 0.1, 1e-9)
     except Unsuited:
-        return "doubted"
+        return "refused"
     if found.doubt is not None or found.failure:
-        return "doubted"
+        return "refused"
     if found.bound > least + 1e-6:
         return "false"
     return "proved" if found.finished else "unproved"

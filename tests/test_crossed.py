@@ -4,7 +4,9 @@ import math
 from collections import Counter
 from fractions import Fraction
 
+import budgets
 import closed_forms
+import composed
 import crossed
 import numpy as np
 import pytest
@@ -49,6 +51,17 @@ def test_closed_forms():
     counts = sample(closed_forms.case, range(30), timelimit=0.7)
     # Few proofs are possible over such ranges, so the right value is enough.
     assert counts["proved"] + counts["unproved"] >= 8, counts
+
+
+def test_budgets_that_are_just_short():
+    counts = sample(budgets.case, [*range(80), 632, 1168], timelimit=2)
+    assert counts["proved"] >= 50, counts
+
+
+def test_scips_bound_on_composed_functions():
+    """The named seeds fail under SCIP's own settings, or with its own sine, products or poles."""
+    counts = Counter(map(composed.verdict, [*range(60), 110, 301, 587, 1044, 1089, 3628, 4743, 8804, 12749, 14926]))
+    assert (counts["false"], counts["proved"] >= 35) == (0, True), counts
 
 
 def problem(variables, F, f, rows, pessimistic=False):

@@ -268,3 +268,50 @@ def test_a_cut_starts_from_the_point_and_not_from_a_stale_basis(solve):
         cap: 2 * t - 3 * x + 3 * v <= 1 {L2};
     """)
     assert (result.code, result.leader_objective) == (0, pytest.approx(-4))
+
+
+@pytest.mark.parametrize(
+    ("follower", "best"),
+    [
+        ("maximize f: exp(-x) * (2 * y - 10 * sqrt(y))", 100),
+        ("minimize f: exp(-x) * ((y - 2)^2 + 1) * (y - 8)^2", 8),
+        ("maximize f: 1 / (1 + exp(x / 5 - y))", 100),
+        ("minimize f: exp(-y^2 / 2)", 100),
+        ("minimize f: exp(-x * y / 10)", 100),
+    ],
+)
+def test_a_nonconvex_follower_moves_for_a_tiny_gain(solve, follower, best):
+    model = f"var x >= 25, <= 30; var y >= 0, <= 100 {L2}; minimize F: y + (30 - x) / 100; {follower} {L2};"
+    result = solve(model, timelimit=1.5)
+    assert result.leader_objective == pytest.approx(best, abs=0.06)
+    assert result.bound is None or result.bound <= best + 1e-6
+
+
+def test_a_capacity_that_is_never_reached_has_no_price(solve):
+    result = solve(f"""var x >= 1, <= 9999999.95; var p suffix multiplier 1; var a >= 0 {L2}; var b >= 0 {L2};
+        maximize F: p + sqrt(x) / 1000; minimize f: 10 * a + 50 * b {L2};
+        demand: a + b = x {L2} suffix multiplier 1; capacity: a <= 1e7 {L2};""")
+    assert (result.solved, result.values["p"]) == (True, pytest.approx(10))
+
+
+def test_independent_equalities_stay_as_they_are_after_a_shift(solve):
+    """n = 100002 needs x = 40000, y = 2 and w = 50 exactly. The next n needs x >= 60000."""
+    result = solve(f"""var x >= 0, <= 40000; var n integer >= 100000, <= 100003;
+        var y integer >= 0, <= 3 {L2}; var w >= 50, <= 56 {L2};
+        minimize F: 100000 - n; minimize f: y - 2 * w {L2};
+        first: 0.7 * (x / 10000 - 3 * (n - 100000) + y) = 0 {L2};
+        second: x / 10000 - 5 * (n - 100000) - 2 * (w - 50) = -6 {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(-2))
+
+
+def test_a_big_m_is_cut_down_for_a_follower_with_prices(solve):
+    result = solve(f"""var p >= 0, <= 20; var joins binary {L2}; var q >= 0, <= 100 {L2}; maximize F: (p - 2) * q;
+        maximize f: (10 - p) * q - 300 * joins {L2}; link: q <= 1e9 * joins {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(500))
+
+
+def test_a_narrow_angle_in_a_nonlinear_problem_is_not_lost(solve):
+    """b = 1 needs u = 2e9."""
+    result = solve("""var x >= 0, <= 1; var u >= 0, <= 1e10; var v >= 0; var b binary; minimize F: sin(7 * x) - b;
+        below: v <= u; above: 1.0000000005 * v - u >= b;""")
+    assert result.bound is None or result.bound <= -2 + 1e-6

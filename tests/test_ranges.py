@@ -150,6 +150,8 @@ def test_the_message_names_the_bounds_to_narrow(solve):
         "var y TWO; var u TWO; minimize f: exp(-y - u) TWO; r: 0.3 * y - 0.7 * u = x TWO;",
         "var y TWO; var u TWO; minimize f: exp(-y - u) + u - y TWO; r: y - u <= x TWO;",
         "var y TWO; var u TWO; var t TWO; minimize f: t + (y - u - x)^2 TWO; r: t >= exp(-y - u) TWO;",
+        "var y >= 0 TWO; var u >= 0 TWO; maximize f: 1e-4 * x * y * u - y - u TWO;",
+        "var y >= 0 TWO; var u >= 0 TWO; maximize f: 0.01 * x * y^0.6 * u^0.6 - y - u TWO;",
         # Poisson's regression with an empty cell, and a logistic one on data that are separable but for a tie.
         "var y TWO; var u TWO; minimize f: exp(y) + exp(y + u) - 3 * x * (y + u) TWO;",
         "var y TWO; var u TWO; minimize f: 2 * log(1 + exp(y + x * u)) - y - x * u + log(1 + exp(y + 3 * u)) TWO;",

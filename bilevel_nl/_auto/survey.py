@@ -79,6 +79,8 @@ def corners(run: Run) -> Iterator[Start]:
         if run.clock.work > limit or np.array_equal(z, base):
             continue
         reply = levels.followers.reply(z)
+        if reply.found:
+            reply = levels.completed(reply)
         if levels.is_feasible(reply) and run.incumbent.improves(bilevel.objective.value(reply.z)):
             run.referee.note(reply.z, "relax")
             yield Start(levels.lift(reply), "branch", feasible=True, bounds=bilevel.holding_integers(reply.z))

@@ -18,6 +18,9 @@ T = TypeVar("T")
 
 ENDLESS = 1e20
 MEMORY = 1500  # MB, for one tree
+# A value that is exactly the tolerance short of a whole number is fractional to SCIP in one test and whole in the next,
+# and it then drops a branch. Round numbers in cuts and data give such values, so the tolerance is not round.
+_UNROUND = 0.9371
 _SETTINGS = {
     "misc/catchctrlc": False,
     "misc/usesymmetry": 0,
@@ -83,7 +86,7 @@ class Scip:
         self.model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
         self.model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         self.model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
-        self.model.setParams(_SETTINGS | {"numerics/feastol": tolerance, "limits/memory": MEMORY})
+        self.model.setParams(_SETTINGS | {"numerics/feastol": _UNROUND * tolerance, "limits/memory": MEMORY})
         self._raised: BaseException | None = None
 
     def add_variable(self, lower: float, upper: float, integer: bool = False, cost: float = 0.0) -> Any:

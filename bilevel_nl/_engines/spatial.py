@@ -36,6 +36,11 @@ _DEEPEST = 1e6  # below the cutoff, and relative to it: the furthest that one so
 _SETTINGS = {
     "constraints/nonlinear/tightenlpfeastol": False,
     "constraints/components/propfreq": -1,
+    "expr/pow/expandmaxexponent": 1,  # multiplied out, the square in a narrow well is lost in its terms' rounding
+    # As they are, these leave propagation no room for rounding, and about one tree in 1,000 loses its optimum.
+    "constraints/nonlinear/varboundrelax": "b",
+    "constraints/nonlinear/conssiderelaxamount": 1e-8,
+    "conflict/enable": False,
     "propagating/obbt/freq": -1,
     "numerics/dualfeastol": 1e-9,  # the usual one is larger than the usual gap
 }

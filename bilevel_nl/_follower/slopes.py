@@ -203,7 +203,7 @@ class Slopes:
         return False
 
     def _is_no_worse(self, point: Vector) -> bool:
-        """Than z, in the player's rows and its objective: the Lagrangian also falls where a row just goes slack."""
+        """Than z, in the player's rows and its objective. Slopes alone miss a jump, or a row that goes slack."""
         rows, objective, z = self._player.rows, self._player.objective, self._z
         assert objective is not None
         if excess(point[self._y], self._lower, self._upper).any():
@@ -211,8 +211,6 @@ class Slopes:
         missed = excess(rows(point), *self._row_bounds) - excess(rows(z), *self._row_bounds)
         if not np.all(missed <= ROUNDING * np.maximum(1, np.nan_to_num(rows.term_sizes(point), posinf=0))):
             return False
-        if not self._multipliers.any():
-            return True
         return objective.value(point) - objective.value(z) <= ROUNDING * max(1, largest(objective.term_sizes(point)))
 
     def _is_analytic(self) -> bool:

@@ -21,11 +21,14 @@ from .._forms.revenue import without_revenue
 from .._model.bilevel import Bilevel, Multipliers, Prices, excess
 from .._model.functions import Functions
 from .._model.mpec import Lpec
-from .._model.sparse import Vector
+from .._model.sparse import Indices, Vector
 from .._options import Options
 from .._pairs.homotopy import MpecSolver
 
 _FEASIBLE = 1e-8
+_MOST_PUSHED = 5
+_FURTHEST_PUSH = 1e9
+_HALVINGS = 70
 _PROOF_WORK = {"local": 1.0, "auto": 1.0, "global": 10.0}  # for a nonconvex follower's reply
 
 
@@ -124,13 +127,28 @@ class Levels:
         """With the leader's best values of the continuous variables that no follower sees, such as its own slacks."""
         bilevel = self.bilevel
         seen = [part.pattern.column for player in bilevel.players for part in (player.field, player.rows)]
-        free = np.setdiff1d(bilevel.x, np.concatenate([bilevel.integers, *seen]))
+        free = np.setdiff1d(bilevel.x, np.concatenate([bilevel.integers, bilevel.prices.column, *seen]))
         if not len(free):
             return reply
         own = np.unique(bilevel.rows.pattern.take_columns(free).row)
         program = SmoothProgram(bilevel.objective, bilevel.rows.take(own), self.clock, free)
         best = program.solve(reply.z, (bilevel.lower, bilevel.upper), (bilevel.row_lower[own], bilevel.row_upper[own]))
-        return replace(reply, z=best.point) if best.solved else reply
+        return replace(reply, z=self._pushed(best.point if best.solved else reply.z, free[:_MOST_PUSHED]))
+
+    def _pushed(self, z: Vector, columns: Indices) -> Vector:
+        """Each in turn moved downhill until a row stops it. Bisection needs no scale, where Ipopt stalls on exp(90)."""
+        bilevel, z = self.bilevel, z.copy()
+        for j in columns.tolist():
+            trial, inside, before = z.copy(), z[j], bilevel.objective.value(z)
+            way = -np.sign(bilevel.objective.gradient(z)[j])
+            outside = np.clip(z[j] + way * _FURTHEST_PUSH, bilevel.lower[j], bilevel.upper[j])
+            for _ in range(_HALVINGS):
+                trial[j] = (inside + outside) / 2
+                inside, outside = (trial[j], outside) if bilevel.violation(trial) == 0 else (inside, trial[j])
+            trial[j] = inside
+            if bilevel.objective.value(trial) < before and abs(inside - z[j]) < _FURTHEST_PUSH / 2:
+                z = trial
+        return z
 
     def lift(self, reply: Reply) -> Vector:
         return self.kkt.lift(reply.z, reply.multipliers)
