@@ -1,5 +1,6 @@
 """A row of integers takes only whole multiples of one step, as a sum of prices takes whole cents."""
 
+import functools
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +14,12 @@ _MOST_STEPS = 1e12  # in one coefficient; beyond that a step is lost in its roun
 
 def common_step(values: Vector) -> float:
     """What all these are whole multiples of, to their rounding, or zero."""
+    return _common_step(np.asarray(values, dtype=np.float64).tobytes())
+
+
+@functools.lru_cache(maxsize=1000)  # a follower's rows are the same at each of its replies
+def _common_step(digits: bytes) -> float:
+    values = np.frombuffer(digits)
     sizes = np.abs(values[values != 0])
     if not len(sizes):
         return 0.0

@@ -27,7 +27,7 @@ from .interdiction import Interdiction
 from .points import Limit, touches
 from .regions import Bounds, Exits, Moves
 
-_ROUNDS_AT_ROOT, _ROUNDS = 40, 3  # of cuts at fractional points
+_ROUNDS_AT_ROOT, _ROUNDS = 40, 1  # of cuts at fractional points
 _INTEGRAL_ROUNDS = 10
 _REPLY_SHARE = 0.25  # of the work, for replies that no node needs
 _FEW_LINKING = 15
