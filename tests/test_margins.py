@@ -287,6 +287,16 @@ def test_a_nonconvex_follower_moves_for_a_tiny_gain(solve, follower, best):
     assert result.bound is None or result.bound <= best + 1e-6
 
 
+@pytest.mark.parametrize(
+    "follower",
+    ["exp(-u - v) + (u - v)^2 {L2}", "exp(-u^2) {L2}; same: u = v {L2}", "1 / (1 + exp(u + v)) + (u - v)^2 {L2}"],
+)
+def test_a_follower_goes_to_the_end_of_a_gentle_valley(solve, follower):
+    variables = f"var x >= 0, <= 1; var u >= 0, <= 40 {L2}; var v >= 0, <= 40 {L2};"
+    result = solve(f"{variables} minimize F: u + v + x; minimize f: {follower.format(L2=L2)};", timelimit=2)
+    assert result.leader_objective == pytest.approx(80.5, abs=0.51)
+
+
 def test_a_capacity_that_is_never_reached_has_no_price(solve):
     result = solve(f"""var x >= 1, <= 9999999.95; var p suffix multiplier 1; var a >= 0 {L2}; var b >= 0 {L2};
         maximize F: p + sqrt(x) / 1000; minimize f: 10 * a + 50 * b {L2};

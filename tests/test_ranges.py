@@ -183,6 +183,8 @@ def test_a_long_slope_that_ends_is_not_endless(solve, follower):
         "(y - u - x)^4 + (y + u)^6 TWO",
         "y^2 / u + y TWO; r: y >= 0 TWO; s: u >= 1 TWO",
         "y^2 / u TWO; r: y >= 0 TWO; s: u >= 1 TWO",
+        "y^2 / u TWO; r: y + u >= -5 TWO; s: u >= 1 TWO",
+        "(y - x)^2 * exp(-u) TWO; s: u >= 0 TWO",
         "y * exp(-u) TWO; r: y >= 0 TWO; s: u >= 0 TWO",
     ],
 )
@@ -190,6 +192,11 @@ def test_a_flat_valley_that_ends_or_is_level_has_a_best_reply(solve, follower):
     model = f"var x >= 1, <= 2; var y TWO; var u TWO; minimize F: x; minimize f: {follower};"
     result = solve(model.replace("TWO", L2))
     assert (result.solved, result.leader_objective) == (True, pytest.approx(1))
+
+
+def test_a_reply_whose_value_has_underflowed_is_not_the_best(solve):
+    result = solve(f"var x >= 1, <= 2; var y >= 0, := 9 {L2}; maximize F: y; minimize f: (y - x)^2 * exp(-y) {L2};")
+    assert result.leader_objective == pytest.approx(2)
 
 
 def test_an_underflow_empties_no_range(solve):

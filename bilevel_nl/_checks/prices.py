@@ -15,6 +15,8 @@ from .._model.sparse import ROUNDING, Vector
 from .._nl.problem import VAR
 from .verdict import Verdict
 
+_NEXT_TO = 1e-5  # of each variable's size
+
 
 def check_prices(model: Model, players: list[PlayerSolver], z: Vector) -> Verdict | None:
     """None if the stated duals belong to valid multipliers."""
@@ -44,21 +46,19 @@ def _fit(model: Model, solver: PlayerSolver, z: Vector) -> PriceFit | None:
 
 
 def _can_all_bind(solver: PlayerSolver, z: Vector, own: Multipliers) -> bool:
-    """Whether the linear rows of both levels let every limit that has a multiplier hold with equality."""
+    """Whether a point next to z keeps the rows of both levels, and is on every limit that has a multiplier."""
     bilevel = solver.bilevel
     on_rows = np.zeros(len(bilevel.rows))
     on_rows[solver.player.row_indices] = own.rows
     row_lower, row_upper = _binding(bilevel.row_lower, bilevel.row_upper, on_rows)
-    linear = np.flatnonzero(~bilevel.rows.curved)
-    constant = bilevel.rows.constant[linear]
     lower, upper = bilevel.holding_integers(z) or solver.bounds
-    face = Lpec(
-        0 * z,
-        bilevel.rows.linear.take_rows(linear),
-        row_lower[linear] - constant,
-        row_upper[linear] - constant,
-        *_binding(lower, upper, own.bounds),
-    )
+    lower, upper = _binding(lower, upper, own.bounds)
+    reach, jacobian = _NEXT_TO * bilevel.sizes(z), bilevel.rows.jacobian(z)
+    lower, upper = np.maximum(lower, z - reach), np.minimum(upper, z + reach)
+    if np.any(lower > upper):
+        return False
+    rest = np.where(bilevel.rows.curved, bilevel.rows(z) - jacobian @ z, bilevel.rows.constant)
+    face = Lpec(0 * z, jacobian, row_lower - rest, row_upper - rest, lower, upper)
     return solve_exactly(face, solver.clock).status is not Status.INFEASIBLE
 
 

@@ -1,7 +1,7 @@
 """The nodes of `Expressions` as PySCIPOpt's expressions, in a form that SCIP cannot rewrite out of its range.
 
-SCIP multiplies products and powers out, so that (y^3 / 1e6 - 1)^4 has the term y^12. A nonlinear factor therefore gets
-a variable of its own. And its tangents to a sine can cross the next wave, so it is given one arch at a time.
+SCIP multiplies products out, so that four factors (y^3 / 1e6 - a) give the term y^12. Such a factor therefore gets a
+variable of its own. And its tangents to a sine can cross the next wave, so it is given one arch at a time.
 """
 
 from __future__ import annotations
@@ -40,20 +40,23 @@ class Terms:
             return _added([weight * self.of[k] for weight, k in zip(node.weights, node.operands)]) + node.number
         first = node.operands[0]
         if node.kind == "product":
-            return whole(self._affine(first)) * whole(self._affine(node.operands[1]))
-        if node.kind == "power":
-            return whole(self._affine(first)) ** node.number
+            return whole(self._factor(first)) * whole(self._factor(node.operands[1]))
+        if node.kind == "power":  # our settings keep that of a sum whole
+            return (
+                whole(self.of[first] if self._ranges.nodes[first].kind == "sum" else self._factor(first)) ** node.number
+            )
         if node.kind == "abs":
             return abs(whole(self.of[first]))
         if node.kind in ("sin", "cos"):
             return self._sine(first, math.pi / 2 if node.kind == "cos" else 0.0)
         return getattr(pyscipopt, node.kind)(whole(self.of[first]))
 
-    def _affine(self, position: int) -> Any:
-        """The node itself if it is affine, and else a variable that equals it."""
+    def _factor(self, position: int) -> Any:
+        """The node, or a variable that equals it if SCIP could multiply it out into terms of a higher degree."""
         nodes = self._ranges.nodes
-        parts = nodes[position].operands if nodes[position].kind == "sum" else (position,)
-        if all(nodes[k].kind == "variable" for k in parts):
+        node = nodes[position]
+        is_affine = node.kind == "sum" and all(nodes[k].kind == "variable" for k in node.operands)
+        if is_affine or node.kind not in ("sum", "product", "sin", "cos"):
             return self.of[position]
         if position not in self._named:
             self._named[position] = self._scip.add_variable(*loosened(_ENDLESS, self._ranges.of[position]))

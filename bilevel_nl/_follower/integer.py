@@ -20,7 +20,7 @@ from .._model.sparse import ROUNDING, Vector, renumber
 from .._pairs.complementarity import Tree
 from .exact import local_model
 from .player import PlayerSolver
-from .residuals import inaccuracy, would_move
+from .residuals import would_move
 
 _GAP = 1e-12
 _LIBRARY = 1e-10  # of the objective's terms
@@ -175,7 +175,7 @@ def would_change(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     slopes = player.objective.gradient(held.point) - player.objective.gradient(reply.point)
     slopes -= player.rows.linear.T @ (held.multipliers.rows - reply.multipliers.rows)
     pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(reply.multipliers.rows))
-    error = inaccuracy(solver.bilevel, z)
+    error = solver.bilevel.inaccuracy(z)
     error[solver.y] = 0
     explained = float(np.abs(slopes) @ error + _ACCURACY * (terms @ np.abs(d)) + ROUNDING * (pull @ np.abs(z)))
     return int(changed[0]) if gain > explained else None

@@ -20,11 +20,13 @@ from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
 from .exact import exact_reply
 from .integer import continuous_reply, integer_reply, would_change
 from .player import EXACT, PlayerSolver
-from .residuals import further_down, scaled_projection, would_jump, would_move
+from .residuals import scaled_projection, would_jump, would_move
+from .slopes import NEIGHBOURHOOD
 from .spatial import prove
 
 _GAIN = 1e-8  # in the follower's scaled objective, so that its units do not matter
 _USUAL_LEVEL = 10.0  # of that objective; above it, the gain is relative
+_LEAST_MOVE = 1e-7  # of a variable's size
 _LAST_DIGIT = Settings(tolerance=1e-22, iterations=40, push=1e-9, barrier=1e-9)  # for a minimum as flat as y^4
 
 
@@ -83,8 +85,8 @@ class Follower:
             return Finding(reply, least)
         if (moved := would_jump(self.solver, self.z, reply)) is not None:
             return Finding(reply, least, moved=moved)
-        if (lower := further_down(self.solver, self.z)) is not None:
-            return Finding(lower, least, moved=int(np.abs(lower.point - self.z).argmax()))
+        if (sloping := self._on_a_slope(reply, least)) is not None:
+            return sloping
         proof = prove(self.solver, self.z, enough + 0.1 * (self.level()[0] - enough))
         if proof.reply is not None and (found := self.solver.worth(proof.reply)) < least:
             reply, least = proof.reply, found
@@ -92,9 +94,22 @@ class Follower:
             return Finding(reply, least, why="a reply is better than SCIP's bound")
         return Finding(reply, least, min(proof.bound, least), why=proof.why, library="SCIP")
 
+    def _on_a_slope(self, reply: Outcome, least: float) -> Finding | None:
+        """If z is on one that is too gentle for values to show."""
+        solver, z = self.solver, self.z
+        if solver.player.degree < 3:
+            return None
+        if (ray := solver.endless_ray(solver.as_outcome(z))) is not None:
+            return Finding(reply, least, moved=int(solver.y[np.abs(ray).argmax()]))
+        if (lower := solver.further_down(z, NEIGHBOURHOOD)) is not None:
+            return Finding(lower, least, moved=int(np.abs(lower.point - z).argmax()))
+        return None
+
     def preferred_nearby(self) -> Vector | None:
         """The local solution next to z, if the follower prefers it."""
-        return self._if_it_gains(self.solver.descend(self.z, _LAST_DIGIT))
+        nearby = self._if_it_gains(self.solver.descend(self.z, _LAST_DIGIT))
+        lower = self.solver.further_down(self.z if nearby is None else nearby, _LEAST_MOVE)
+        return nearby if lower is None else lower.point
 
     def _if_it_gains(self, reply: Outcome) -> Vector | None:
         value = self.objective.value(self.z)
@@ -123,7 +138,8 @@ class Kinked(Follower):
                 return Finding(reply, np.inf)
         elif reply.solved or reply.bound >= enough or least < enough:
             moved = would_move(self.solver, self.z, reply) if reply.solved and self.provable else None
-            return Finding(reply, least, reply.bound, moved)
+            sloping = self._on_a_slope(reply, least) if moved is None and least >= enough else None
+            return sloping or Finding(reply, least, reply.bound, moved)
         return super().finding(enough, thorough)
 
     def multipliers(self) -> Multipliers | None:

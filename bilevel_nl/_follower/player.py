@@ -145,8 +145,7 @@ class PlayerSolver:
         own = [z[: self.bilevel.n]] if self.violation(z) <= FEASIBLE else []
         edges = Edges(self.bilevel, self.player, self.row_bounds)
         if (edge := edges.endless_fall(np.vstack([*own, points[missed == 0]]))) is not None:
-            none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(edge)))
-            return [Outcome(Status.UNBOUNDED, edge, objective.value(edge), none)]
+            return [self.as_outcome(edge, Status.UNBOUNDED)]
         chosen, blind = ((8, 12) if count <= 50 else (2, 2)) if thorough else (3, 0)
         ranked = promising(points[:, self.y], values, missed)[:chosen]
         iterations = 100 if objective.smooth and self.player.rows.smooth else 15
@@ -160,27 +159,43 @@ class PlayerSolver:
             stalled = []  # sampling would go further out, and hide the cause
         elif not best.solved or not objective.smooth:
             stalled.append(best.point)
-        tied = (
-            outcome for outcome in outcomes if outcome.solved and self.worth(outcome) <= self.worth(best) + FEASIBLE
-        )
-        if (other := self.unless_endless(best)) is not best and all(self._endless_ray(it) is not None for it in tied):
-            return [other]
-        return sorted([*outcomes, *(self._zoom(start, random) for start in stalled)], key=self.worth)
+        zoomed = [self._zoom(start, random) for start in stalled]
+        return self._without_runaways(sorted([*outcomes, *zoomed], key=self.worth))
+
+    def _without_runaways(self, ranked: list[Outcome]) -> list[Outcome]:
+        """Far out, exp(-y) is zero to us and beats every true minimum. One of those that ties with it is the reply."""
+        if (other := self.unless_endless(ranked[0])) is ranked[0]:
+            return ranked
+        tied = (it for it in ranked if it.solved and self.worth(it) <= self.worth(ranked[0]) + FEASIBLE)
+        return [it for it in tied if self.endless_ray(it) is None] or [other]
 
     def unless_endless(self, reply: Outcome) -> Outcome:
         """The best reply that was found, unless it is only where a solver gave up on an endless slope.
 
         It is then UNBOUNDED, or is replaced by one that attains what the slope tends to.
         """
-        if self.worth(reply) == np.inf or (ray := self._endless_ray(reply)) is None:
+        if self.worth(reply) == np.inf or (ray := self.endless_ray(reply)) is None:
             return reply
         nearer = self._reply_near_home(reply.point, self.y[ray != 0])
-        if nearer.solved and self.worth(nearer) <= self.worth(reply) and self._endless_ray(nearer) is None:
+        if nearer.solved and self.worth(nearer) <= self.worth(reply) + FEASIBLE and self.endless_ray(nearer) is None:
             return nearer
         return replace(reply, status=Status.UNBOUNDED, bound=-np.inf)
 
-    def _endless_ray(self, reply: Outcome) -> Vector | None:
+    def endless_ray(self, reply: Outcome) -> Vector | None:
         return Slopes(self.bilevel, self.player, self.row_bounds, reply.point, reply.multipliers.rows).endless_ray()
+
+    def further_down(self, z: Vector, least: float) -> Outcome | None:
+        """A reply at the end of a slope that z is on, even if f falls there by less than its rounding."""
+        end = Slopes(self.bilevel, self.player, self.row_bounds, z, np.zeros(len(self.player.rows))).end_of_a_slope(
+            least
+        )
+        return None if end is None else self.as_outcome(end)
+
+    def as_outcome(self, z: Vector, status: Status = Status.FAILED) -> Outcome:
+        """A point that no solver has given multipliers."""
+        assert self.player.objective is not None
+        none = Multipliers(np.zeros(len(self.player.rows)), np.zeros(len(z)))
+        return Outcome(status, z, self.player.objective.value(z), none)
 
     def _reply_near_home(self, z: Vector, runaways: Indices) -> Outcome:
         """With these variables held near one. The cost y^2 / u falls for ever in u, but not where y is zero."""

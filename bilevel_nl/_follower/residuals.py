@@ -13,22 +13,13 @@ import numpy as np
 
 from .._engines.checked import solve_exactly
 from .._engines.outcome import Outcome, Status
-from .._model.bilevel import FEASIBILITY, Bilevel, Multipliers
+from .._model.bilevel import FEASIBILITY, Multipliers
 from .._model.sparse import ROUNDING, Sparse, Vector, accumulate
 from .exact import local_model, lost_slopes
 from .player import PlayerSolver
-from .slopes import NEIGHBOURHOOD, Slopes
+from .slopes import LOOSER, NEIGHBOURHOOD
 
-_ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
-_LOOSER = 10  # times that, where a follower is not convex
 _NEIGHBOURS = 16
-
-
-def inaccuracy(bilevel: Bilevel, z: Vector) -> Vector:
-    """How far each variable may be from where a method meant it to be."""
-    error = _ACCURACY * np.where((z == bilevel.lower) | (z == bilevel.upper), 0, bilevel.sizes(z))
-    error[bilevel.integers] = 0
-    return error
 
 
 def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
@@ -53,7 +44,7 @@ def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     gain = accumulate(of_variable, np.where(d != 0, (own.T @ multipliers - player.field(z)) * d, 0), count)
     gain += accumulate(of_row, np.abs(multipliers) * slack, count)
 
-    error = inaccuracy(bilevel, z)
+    error = bilevel.inaccuracy(z)
     along = Sparse((count, bilevel.n), of_variable[slopes.row], slopes.column, slopes.value * d[slopes.row])
     terms = player.field.term_sizes(z) + abs(slopes) @ np.abs(z) + abs(own).T @ np.abs(multipliers)
     explained = abs(along.canonical()) @ error + accumulate(of_variable, 4 * ROUNDING * terms * np.abs(d), count)
@@ -78,23 +69,12 @@ def would_jump(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     explained = float(changes[np.isfinite(changes)].max(initial=0))
     explained += 4 * ROUNDING * float(f.term_sizes(z)[0] + f.term_sizes(reply.point)[0])
 
-    error = _LOOSER * inaccuracy(bilevel, z)
+    error = LOOSER * bilevel.inaccuracy(z)
     error[y] = 0
     pull = abs(player.rows.jacobian(reply.point)).T @ np.abs(reply.multipliers.rows)
     by_x = np.abs(f.gradient(z) - f.gradient(reply.point)) + pull
     explained += float(by_x[error > 0] @ error[error > 0])
     return int(y[distance.argmax()]) if f.value(z) - solver.worth(reply) > explained else None
-
-
-def further_down(solver: PlayerSolver, z: Vector) -> Outcome | None:
-    """A reply at the end of a slope that z is on, even if f falls there by less than its rounding."""
-    player, bilevel = solver.player, solver.bilevel
-    assert player.objective is not None
-    error = _LOOSER * inaccuracy(bilevel, z)
-    error[solver.y] *= NEIGHBOURHOOD / (_LOOSER * _ACCURACY)
-    none = Multipliers(np.zeros(len(player.rows)), 0 * z)
-    end = Slopes(bilevel, player, solver.row_bounds, z, none.rows).end_of_a_slope(error)
-    return None if end is None else Outcome(Status.FAILED, end, player.objective.value(end), none)
 
 
 def scaled_projection(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Outcome:

@@ -7,6 +7,7 @@ falls anywhere on the line, and never rises along the ray, falls for ever.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engines.expressions import outline
-from .._model.bilevel import Bilevel, Player, excess
+from .._model.bilevel import ACCURACY, Bilevel, Player, excess
 from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
 
 NEIGHBOURHOOD = 1e-3  # of a variable's size: how far a solver may stop from a flat minimum
-_BEHIND = -np.array([1e3, 10, 2, 1, 0.99, 0.9, 0.5])  # steps along a ray, which has the point's size
+LOOSER = 10  # times their usual inaccuracy, for the variables that a nonconvex player does not own
+_BEHIND = -np.r_[1e3, 10, 2, 1, 1 - 0.5 ** np.arange(16, 0, -1)]  # steps along a ray, which has the point's size
 _AHEAD = np.r_[0, 10.0 ** np.r_[-3:3, 4:22:3]]
 _FAR = 1e6  # further out, rounding takes a point off a slanted ray, and may cancel a slope such as that of y / (1 + y)
 _REAL = 1e-3  # of its terms: a slope or a multiplier that is no error of a solver's
@@ -26,7 +28,7 @@ _REAL_ALONE = 1e-10  # the same, of a slope with no multipliers in it
 _FLAT = 1e-6  # of the largest curvature, or of one
 _AT_A_BOUND = 1e-6
 _UNDERFLOW = 1e-280
-_MOST_VARIABLES = 200  # that are open on some side, for a slanted ray
+_MOST_VARIABLES = 200  # that can move, for a slanted ray
 _MOST_SLOPES = 5
 _MOST_TRIED = 20
 _SAMPLES = 30
@@ -46,7 +48,7 @@ class Slopes:
     ) -> None:
         self._player, self._y, self._z = player, player.variables, z
         self._lower, self._upper = bilevel.lower[self._y], bilevel.upper[self._y]
-        self._row_bounds, self._given = row_bounds, multipliers
+        self._bilevel, self._row_bounds, self._given = bilevel, row_bounds, multipliers
 
     def endless_ray(self) -> Vector | None:
         """One in the player's variables, which stays in its set, and along which it falls for ever."""
@@ -57,35 +59,38 @@ class Slopes:
                 return ray
         return None
 
-    def end_of_a_slope(self, error: Vector) -> Vector | None:
-        """z with one variable moved to where a bound or a row stops it, if it falls all the way, and that is far.
+    def end_of_a_slope(self, least: float) -> Vector | None:
+        """z moved along a line to where a bound or a row stops it, if it falls all the way.
 
-        A slope does not count if such an `error` in the other variables would explain it.
+        The move is at least `least` of the size of its variables.
         """
-        rays = self._single_rays()
-        if not rays or not self._player.field.smooth:
+        if not self._player.field.smooth:
             return None
-        curvature = abs(self._player.curvature(self._z, self._multipliers))
-        of_others = curvature.where(self._y[curvature.row] != curvature.column) @ error
-        for ray in rays[:_MOST_TRIED]:
-            if (first := self._rate(ray, 0)).value and abs(first.value) <= of_others[ray != 0] @ np.abs(ray[ray != 0]):
+        for ray in itertools.chain(self._single_rays(least)[:_MOST_TRIED], self._along_a_valley(least)):
+            first = self._rate(ray, least)
+            if first.value > first.noise or self._room(ray) < least or not self._is_no_worse(self._at(ray, least)):
                 continue
-            if self._rate(ray, NEIGHBOURHOOD).value > 0 or not NEIGHBOURHOOD < (last := self._last_step(ray)) < np.inf:
-                continue
-            if self._falls_along(ray, np.r_[0, np.geomspace(NEIGHBOURHOOD, last, _SAMPLES)]):
+            last = self._last_step(ray, least)
+            if last < np.inf and self._falls_along(ray, np.r_[0, np.geomspace(least, last, _SAMPLES)]):
                 return self._at(ray, last)
         return None
 
-    def _last_step(self, ray: Vector) -> float:
-        """Along one variable, and within the player's set."""
-        k = int(np.abs(ray).argmax())
-        limit = self._upper[k] if ray[k] > 0 else self._lower[k]
-        inside, outside = 0.0, min((limit - self._z[self._y[k]]) / ray[k], _AHEAD[-1])
+    def _room(self, ray: Vector) -> float:
+        """The step at which it meets a bound."""
+        ahead = np.where(ray > 0, self._upper, self._lower) - self._z[self._y]
+        return float((ahead[ray != 0] / ray[ray != 0]).min(initial=np.inf))
+
+    def _last_step(self, ray: Vector, least: float) -> float:
+        """Within the player's set."""
+        inside, outside = least, min(self._room(ray), _AHEAD[-1])
         if self._is_no_worse(self._at(ray, outside)):
-            return outside if np.isfinite(limit) else np.inf
-        while outside - inside > ROUNDING * outside and outside > NEIGHBOURHOOD:
+            return self._room(ray)
+        while outside - inside > ROUNDING * outside:
             middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if self._is_no_worse(self._at(ray, middle)) else (inside, middle)
+            if self._is_no_worse(self._at(ray, middle)):
+                inside = middle
+            else:
+                outside = middle
         return inside
 
     @cached_property
@@ -107,31 +112,33 @@ class Slopes:
 
     # The rays to try
 
-    def _single_rays(self) -> list[Vector]:
+    def _single_rays(self, least: float) -> list[Vector]:
         """Downhill in each variable that has a slope, or has gone so far as to lose one. The largest come first."""
         y, (gradient, terms) = self._z[self._y], self._gradient(self._z)
         has_run_out = (terms < _UNDERFLOW) & (np.abs(y) > 1)
         way = np.where(has_run_out, np.sign(y), -np.sign(gradient))
         sizes = np.maximum(np.abs(y), 1)
-        has_room = np.where(way > 0, self._upper - y, y - self._lower) > NEIGHBOURHOOD * sizes
+        has_room = np.where(way > 0, self._upper - y, y - self._lower) > least * sizes
         sloping = np.flatnonzero(has_room & (has_run_out | (np.abs(gradient) > _REAL * terms)))
         largest_first = sloping[np.argsort(-sizes[sloping], kind="stable")][:_MOST_VARIABLES]
         return [np.where(np.arange(len(y)) == k, way * sizes, 0) for k in largest_first]
 
     def _rays(self) -> Iterator[Vector]:
         """Those of single variables that no bound stops, that of y itself, and the two ways along a flat valley."""
-        closed_above, closed_below = np.isfinite(self._upper), np.isfinite(self._lower)
-        rays = [ray for ray in self._single_rays() if not np.any((ray > 0) & closed_above | (ray < 0) & closed_below)]
+        rays = [ray for ray in self._single_rays(0) if self._room(ray) == np.inf]
         yield from rays[:_MOST_SLOPES]
-        if len(rays) > 1:
+        if len(rays) > 1 and self._z[self._y].any():
             yield self._z[self._y]
-        yield from self._along_a_valley()
+        yield from self._along_a_valley(np.inf)
 
-    def _along_a_valley(self) -> Iterator[Vector]:
-        """A solver goes far down a valley before it gives up, so y's part in the flat directions points along it."""
+    def _along_a_valley(self, reach: float) -> Iterator[Vector]:
+        """A solver goes far down a valley before it gives up, so y's part in the flat directions points along it.
+
+        The rays keep clear of the limits that lie within `reach` times the size of y.
+        """
         y, gradient = self._z[self._y], self._gradient(self._z)[0]
         pressed = np.where(gradient > 0, y - self._lower, self._upper - y) <= _AT_A_BOUND
-        free = np.flatnonzero(np.isinf(self._upper - self._lower) & ~pressed)
+        free = np.flatnonzero((self._upper - self._lower >= reach) & ~pressed)
         if not 1 < len(free) <= _MOST_VARIABLES:
             return
         hessian = self._player.curvature(self._z, self._multipliers).take_rows(free).take_columns(self._y[free]).dense()
@@ -141,21 +148,23 @@ class Slopes:
         flat = axes[:, np.abs(bends) <= _FLAT * max(1, largest(bends))]
         heading = y[free] + np.linspace(0.5, 1, len(free))  # not zero, if the solver never moved
         for sign in (1, -1) if flat.size else ():
-            if (direction := self._within_the_set(free, flat, sign * heading)).any():
+            if (direction := self._within_the_set(free, flat, sign * heading, reach)).any():
                 ray = np.zeros(len(y))
                 ray[free] = direction * max(1, largest(y[free])) / largest(direction)
                 yield ray
 
-    def _within_the_set(self, free: Indices, flat: Vector, heading: Vector) -> Vector:
+    def _within_the_set(self, free: Indices, flat: Vector, heading: Vector, reach: float) -> Vector:
         """Its projection on the flat directions that keep each row with a multiplier, and each limit in its way."""
         jacobian = self._jacobian(self._z).take_columns(free).canonical()
         used = np.unique(jacobian.row)
         normals = np.vstack([jacobian.take_rows(used).dense(), np.eye(len(free))])
         if not np.isfinite(normals).all():
             return 0 * heading
-        normals /= np.abs(normals).max(axis=1, keepdims=True)
-        has_floor = np.isfinite(np.r_[self._row_bounds[0][used], self._lower[free]])
-        has_ceiling = np.isfinite(np.r_[self._row_bounds[1][used], self._upper[free]])
+        y, norms = self._z[self._y][free], np.abs(normals).max(axis=1)
+        normals /= norms[:, None]
+        values, near = np.r_[self._player.rows(self._z)[used], y], reach * max(1, largest(y)) * norms
+        has_floor = values - np.r_[self._row_bounds[0][used], self._lower[free]] < near
+        has_ceiling = np.r_[self._row_bounds[1][used], self._upper[free]] - values < near
         held = np.r_[self._multipliers[used] != 0, np.zeros(len(free), dtype=bool)]
         while True:
             _, sizes, axes = np.linalg.svd(normals[held] @ flat, full_matrices=False)
@@ -173,7 +182,7 @@ class Slopes:
     def _at(self, ray: Vector, step: float) -> Vector:
         point = self._z.copy()
         point[self._y] += step * ray
-        if step > 0 and np.count_nonzero(ray) == 1:  # rounding must not take it past the bound that it has reached
+        if step > 0:  # rounding must not take it past the bound that it has reached
             point[self._y] = np.clip(point[self._y], self._lower, self._upper)
         return point
 
@@ -191,6 +200,8 @@ class Slopes:
         return _Rate(float(gradient[moving] @ ray[moving]), size, ROUNDING * noise)
 
     def _falls_along(self, ray: Vector, ahead: Vector) -> bool:
+        if ahead[-1] > self._room(ray) * (1 + ROUNDING):
+            return False
         for step in ahead:
             rate = self._rate(ray, step)
             if not (rate.value <= rate.noise < np.inf and self._is_no_worse(self._at(ray, step))):
@@ -198,16 +209,21 @@ class Slopes:
         real = _REAL if self._multipliers.any() else _REAL_ALONE
         for step in np.r_[_BEHIND, ahead][::-1]:
             rate = self._rate(ray, step)
-            if rate.value < -max(real * rate.terms, rate.noise):
+            if rate.value < -max(real * rate.terms, rate.noise) and -rate.value > self._explained(ray, step):
                 return step == ahead[-1] or self._is_analytic() or self._fades(ray, step, ahead[-1])
         return False
+
+    def _explained(self, ray: Vector, step: float) -> float:
+        """The slope that errors in the other variables could give. That of y^2 / u in u is gone at y = 0."""
+        error = self._bilevel.inaccuracy(self._z) * LOOSER
+        error[self._y] *= np.where(ray == 0, NEIGHBOURHOOD / (ACCURACY * LOOSER), 0)
+        slopes = self._player.curvature(self._at(ray, step), self._multipliers).T @ ray
+        return float(np.abs(slopes[error > 0]) @ error[error > 0])
 
     def _is_no_worse(self, point: Vector) -> bool:
         """Than z, in the player's rows and its objective. Slopes alone miss a jump, or a row that goes slack."""
         rows, objective, z = self._player.rows, self._player.objective, self._z
         assert objective is not None
-        if excess(point[self._y], self._lower, self._upper).any():
-            return False
         missed = excess(rows(point), *self._row_bounds) - excess(rows(z), *self._row_bounds)
         if not np.all(missed <= ROUNDING * np.maximum(1, np.nan_to_num(rows.term_sizes(point), posinf=0))):
             return False

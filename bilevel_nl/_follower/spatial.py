@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engines.expressions import Unsuited
-from .._engines.outcome import Outcome, Status
+from .._engines.outcome import Outcome
 from .._engines.spatial import Found, GlobalProgram
-from .._model.bilevel import Multipliers
 from .._model.sparse import Vector, indices
 from .player import IN_BASIN, PlayerSolver
 
@@ -41,9 +40,9 @@ def prove(solver: PlayerSolver, z: Vector, cutoff: float) -> Proof:
     if found.point is None:
         return Proof(bound, None, why)
     point = np.clip(found.point, lower, upper)
-    none = Multipliers(np.zeros(len(player.rows)), 0 * point)
     replies = [solver.descend(point, IN_BASIN)]
-    replies += [Outcome(Status.FAILED, point, player.objective.value(point), none)] * (solver.violation(point) == 0)
+    if solver.violation(point) == 0:
+        replies.append(solver.as_outcome(point))
     return Proof(bound, min(replies, key=solver.worth), why)
 
 

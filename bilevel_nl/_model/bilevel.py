@@ -14,6 +14,7 @@ from .implied import MARGIN, implied_bounds
 from .sparse import Indices, Mask, Sparse, Vector, indices, largest
 
 FEASIBILITY = 1e-6  # of the final check
+ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
 
 
 def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -227,6 +228,12 @@ class Bilevel:
     def holding_integers(self, z: Vector) -> tuple[Vector, Vector] | None:
         """None if there are no integers."""
         return self.holding(z, np.delete(np.arange(self.n), self.integers)) if len(self.integers) else None
+
+    def inaccuracy(self, z: Vector) -> Vector:
+        """How far each variable may be from where a method meant it to be."""
+        error = ACCURACY * np.where((z == self.lower) | (z == self.upper), 0, self.sizes(z))
+        error[self.integers] = 0
+        return error
 
     def violation(self, z: Vector) -> float:
         return largest(excess(self.rows(z), self.row_lower, self.row_upper))
