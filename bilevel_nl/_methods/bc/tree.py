@@ -29,7 +29,7 @@ from .regions import Bounds, Exits, Moves
 
 _ROUNDS_AT_ROOT, _ROUNDS = 40, 1  # of cuts at fractional points
 _INTEGRAL_ROUNDS = 10
-_REPLY_SHARE = 0.25  # of the work, for replies that no node needs
+_REPLY_SHARE = 0.125  # of the work, for replies that no node needs
 _FEW_LINKING = 15
 _NARROW = 2000  # an x with a wider range is not split value by value, if the reply's rows can be branched on
 _MOST_UNBOUNDED = 400  # visits to nodes whose relaxation is unbounded
@@ -140,7 +140,7 @@ class Tree:
 
     @property
     def _can_spare_a_reply(self) -> bool:
-        share = 2 * _REPLY_SHARE if self.run.best is None else _REPLY_SHARE
+        share = 4 * _REPLY_SHARE if self.run.best is None else _REPLY_SHARE
         return self._answers.work <= share * (self.run.clock.work - self._began)
 
     def _enter(self) -> tuple[Vector, Bounds]:
@@ -191,7 +191,7 @@ class Tree:
         settled = np.array_equal(bounds[0][form.linking], bounds[1][form.linking])
         if not settled and (result := self._cut(self._moves.around(w, bounds), w, bounds)) != NOTHING:
             return result
-        reply, rounded = None if settled else replies.around(w), self._rounded(w)
+        reply, rounded = replies.around(w), self._rounded(w)
         integral = largest((rounded - w)[form.linking]) <= 1e-7 and not form.has_continuous_limits
         if reply is None and integral and (settled or self._can_spare_a_reply):
             reply = self._answers.reply(rounded)
