@@ -48,7 +48,7 @@ def test_rare_cases(name):
 
 
 def test_closed_forms():
-    counts = sample(closed_forms.case, range(30), timelimit=0.7)
+    counts = sample(closed_forms.case, [*range(30), 5355], timelimit=0.7)
     # Few proofs are possible over such ranges, so the right value is enough.
     assert counts["proved"] + counts["unproved"] >= 8, counts
 

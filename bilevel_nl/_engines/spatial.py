@@ -42,7 +42,9 @@ _SETTINGS = {
     "constraints/nonlinear/conssiderelaxamount": 1e-8,
     "conflict/enable": False,
     "propagating/obbt/freq": -1,
-    "numerics/dualfeastol": 1e-9,  # the usual one is larger than the usual gap
+    # A slope below epsilon is taken out of a cut by its bounds. The LP must see any other: a wide range adds it up.
+    "numerics/epsilon": 1e-10,
+    "numerics/dualfeastol": 1e-10,
 }
 
 

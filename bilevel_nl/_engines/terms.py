@@ -41,10 +41,10 @@ class Terms:
         first = node.operands[0]
         if node.kind == "product":
             return whole(self._factor(first)) * whole(self._factor(node.operands[1]))
-        if node.kind == "power":  # our settings keep that of a sum whole
-            return (
-                whole(self.of[first] if self._ranges.nodes[first].kind == "sum" else self._factor(first)) ** node.number
-            )
+        if node.kind == "power":
+            is_sum = self._ranges.nodes[first].kind == "sum"  # our settings keep its power whole
+            base = self.of[first] if is_sum else self._factor(first)
+            return whole(base) ** node.number
         if node.kind == "abs":
             return abs(whole(self.of[first]))
         if node.kind in ("sin", "cos"):
