@@ -60,7 +60,8 @@ def test_budgets_that_are_just_short():
 
 def test_scips_bound_on_composed_functions():
     """The named seeds fail under SCIP's own settings, or with its own sine, products or poles."""
-    counts = Counter(map(composed.verdict, [*range(60), 110, 301, 587, 1044, 1089, 3628, 4743, 8804, 12749, 14926]))
+    named = [110, 301, 587, 1044, 1089, 3628, 4743, 8804, 12749, 14926, 30596, 32125, 32712]
+    counts = Counter(map(composed.verdict, [*range(60), *named]))
     assert (counts["false"], counts["proved"] >= 35) == (0, True), counts
 
 

@@ -1,7 +1,8 @@
 """The nodes of `Expressions` as PySCIPOpt's expressions, in a form that SCIP cannot rewrite out of its range.
 
-SCIP multiplies products out, so that four factors (y^3 / 1e6 - a) give the term y^12. Such a factor therefore gets a
-variable of its own. And its tangents to a sine can cross the next wave, so it is given one arch at a time.
+SCIP multiplies products out, so that four factors (y^3 / 1e6 - a) give the term y^12, and its rules of curvature can
+err on nested powers. A nonlinear factor or base therefore gets a variable of its own. And its tangents to a sine can
+cross the next wave, so it is given one arch at a time.
 """
 
 from __future__ import annotations
@@ -42,9 +43,7 @@ class Terms:
         if node.kind == "product":
             return whole(self._factor(first)) * whole(self._factor(node.operands[1]))
         if node.kind == "power":
-            is_sum = self._ranges.nodes[first].kind == "sum"  # our settings keep its power whole
-            base = self.of[first] if is_sum else self._factor(first)
-            return whole(base) ** node.number
+            return whole(self._factor(first)) ** node.number
         if node.kind == "abs":
             return abs(whole(self.of[first]))
         if node.kind in ("sin", "cos"):
@@ -52,11 +51,10 @@ class Terms:
         return getattr(pyscipopt, node.kind)(whole(self.of[first]))
 
     def _factor(self, position: int) -> Any:
-        """The node, or a variable that equals it if SCIP could multiply it out into terms of a higher degree."""
+        """The node itself if it is affine, and else a variable that equals it."""
         nodes = self._ranges.nodes
-        node = nodes[position]
-        is_affine = node.kind == "sum" and all(nodes[k].kind == "variable" for k in node.operands)
-        if is_affine or node.kind not in ("sum", "product", "sin", "cos"):
+        parts = nodes[position].operands if nodes[position].kind == "sum" else (position,)
+        if all(nodes[k].kind == "variable" for k in parts):
             return self.of[position]
         if position not in self._named:
             self._named[position] = self._scip.add_variable(*loosened(_ENDLESS, self._ranges.of[position]))
