@@ -10,6 +10,7 @@ from .._errors import Code, Halt
 from .._nl.expansion import Expansion, expand
 from .._nl.operators import VARIABLE
 from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem, without_huge_bounds
+from .big_m import with_least_big_m
 from .bilevel import Bilevel, Multipliers, Player, Prices
 from .convexity import Convexity
 from .functions import Functions
@@ -37,7 +38,7 @@ class Model:
     """`functions` holds the rows, the objectives, and each follower's objective without its terms in x alone.
 
     Their values are the file's. Every point z is scaled: the file's variables are `origin` plus `units` times z.
-    `problem` is the file's, measured from that origin.
+    `problem` is the file's, measured from that origin, and with each big-M cut down.
     """
 
     def __init__(self, problem: Problem, objno: int = 1) -> None:
@@ -47,6 +48,8 @@ class Model:
         self.warnings = [*problem.warnings, *self.partition.warnings]
         self.n, self.m = len(problem.lower), len(problem.rows)
         self._build_functions(problem)
+        if (cut := with_least_big_m(problem, self.partition, self.functions, self._expansions)) is not problem:
+            self._build_functions(problem := cut)
         self.origin = far_origin(problem, self.functions, self._expansions)
         if self.origin.any():
             self._build_functions(problem := shifted(problem, self.origin))

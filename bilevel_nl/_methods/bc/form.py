@@ -13,7 +13,6 @@ import scipy.sparse
 
 from ..._engines.trust import objective_factor, wide_columns
 from ..._follower.player import PlayerSolver
-from ..._forms.big_m import with_least_big_m
 from ..._forms.kkt import KktForm
 from ..._model.functions import Functions
 from ..._model.lattice import common_step, whole_steps
@@ -21,7 +20,7 @@ from ..._model.model import Model
 from ..._model.mpec import Lpec, Mpec, Pairs
 from ..._model.sparse import ROUNDING, Mask, Sparse, Vector, indices
 
-_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled, and the spread of one that is kept
+_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled
 
 
 class Quadratic:
@@ -57,9 +56,10 @@ class Form:
         assert follower.player.objective is not None
         bilevel = model.bilevel
         self.bilevel, self.n, self.y = bilevel, bilevel.n, follower.y
-        matrix, low, high = with_least_big_m(bilevel, follower.player, _LARGEST_KEPT)
+        matrix = bilevel.rows.linear.canonical()
+        low, high = bilevel.row_lower - bilevel.rows.constant, bilevel.row_upper - bilevel.rows.constant
         wide = wide_columns(Lpec(0 * bilevel.start, matrix, low, high, bilevel.lower, bilevel.upper))
-        norms, scale = matrix.row_norms(), _row_scale(matrix)
+        scale = _row_scale(matrix)
         matrix, low, high = matrix.scale_rows(scale), low * scale, high * scale
         steep = bool(wide.any() and not bilevel.objective.curved[0])  # a quadratic F is a row to SCIP
         self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool), steep)
@@ -72,7 +72,7 @@ class Form:
         self.wide = np.r_[wide, np.zeros(self.size - self.n, dtype=bool)]
         self.is_pure = bool(self.is_integer[: self.n].all())
 
-        matrix = replace(matrix, shape=(len(norms), self.size))
+        matrix = replace(matrix, shape=(len(scale), self.size))
         extra = np.full(self.size - self.n, np.inf)
         cost = np.r_[self.F.linear * self.F.is_linear, np.zeros(len(extra))]
         cost[-1] += not self.F.is_linear
@@ -92,8 +92,7 @@ class Form:
         self.G, self.b, self.widths = G[np.isfinite(b)], b[np.isfinite(b)], widths[np.isfinite(b)]
         # What a unit of the run's row and of the file's is on each side, and what its limit was added up from.
         file_units = np.r_[(scale * model.row_scale)[own], 1 / model.units[self.y]]
-        taken_off = np.abs(bilevel.rows.linear.row_norms() - norms) * 2
-        constants = np.r_[((np.abs(bilevel.rows.constant) + taken_off) * scale)[own], np.zeros(len(self.y))]
+        constants = np.r_[(np.abs(bilevel.rows.constant) * scale)[own], np.zeros(len(self.y))]
         self.run_units = np.tile(np.r_[scale[own], np.ones(len(self.y))], 2)[np.isfinite(b)]
         self.file_units = np.tile(file_units, 2)[np.isfinite(b)]
         self.terms = np.abs(self.b) + np.tile(constants, 2)[np.isfinite(b)]
@@ -177,7 +176,7 @@ def next_above(limits: Vector, steps: Vector, terms: Vector) -> Vector:
 
 def _conditions_of_continuous_part(follower: PlayerSolver, matrix: Sparse, low: Vector, high: Vector) -> Mpec | None:
     """Its KKT conditions, which every best reply meets. A limit on a quadratic f holds y only to the square root of
-    SCIP's tolerance, and these hold it to the tolerance itself. The rows are given with their least big-M."""
+    SCIP's tolerance, and these hold it to the tolerance itself. The rows are given as the tree has them."""
     positions = np.flatnonzero(~np.isin(follower.y, follower.player.integers))
     if not len(positions):
         return None

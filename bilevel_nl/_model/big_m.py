@@ -1,0 +1,142 @@
+"""A row's big-M made only as large as it needs to be, which leaves the same points at whole values of its binary.
+
+A library cannot be trusted with a row that has 1e7 beside 1, and every sum in that row loses seven digits. Where the
+binary switches the row off, its coefficient need only cover what the rest of the row can reach. This is done before
+anything else reads the row, so that the methods, the follower's replies and the final check agree on its last digits.
+The variables stay as they are, and the row is slack where it is off, so there is no way back to keep.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._nl.expansion import Expansion
+from .._nl.problem import Body, Problem
+from .exact_sum import ExactSum, constant_of, limit_less
+from .functions import Functions
+from .implied import implied_bounds
+from .lattice import NEAR_WHOLE
+from .partition import Partition
+from .sparse import Indices, Mask, Sparse, Vector, indices
+
+_SPREAD = 1e6  # a row's terms may span this much, and be kept as they are
+_MOST_LOOSENED = 1e-7  # of the least term; where M has cost the limit more digits, the file's number stands
+
+
+def with_least_big_m(
+    problem: Problem, partition: Partition, functions: Functions, expansions: Sequence[Expansion]
+) -> Problem:
+    """The problem itself, if no row changes. `functions` and `expansions` start with its rows."""
+    if not problem.integers:
+        return problem
+    rows = _LinearRows(problem, partition, functions)
+    lower, upper, is_binary = rows.ranges()
+    by_row = rows.matrix.T.canonical()
+    starts = by_row.column_starts()
+
+    # What a step of one changes, or a continuous variable's whole range if that is less.
+    steps = np.abs(by_row.value) * np.where(lower < upper, np.minimum(upper - lower, 1), 1)[by_row.row]
+    least = np.full(len(rows.in_file), np.inf)
+    np.minimum.at(least, by_row.column, steps)
+    is_big = is_binary[by_row.row] & (steps > _SPREAD * least[by_row.column])
+    one_sided = np.isinf(rows.lower) != np.isinf(rows.upper)
+    wide = np.unique(by_row.column[is_big & one_sided[by_row.column]])
+    if not len(wide):
+        return problem
+
+    new = replace(problem, graph=copy.deepcopy(problem.graph), rows=list(problem.rows))
+    new.row_lower, new.row_upper = list(problem.row_lower), list(problem.row_upper)
+    for k in wide.tolist():
+        row, span = int(rows.in_file[k]), slice(starts[k], starts[k + 1])
+        columns, values = by_row.row[span], by_row.value[span]
+        outwards = 1 if np.isinf(rows.lower[k]) else -1
+        limits = new.row_upper if outwards == 1 else new.row_lower
+        worst = np.where(outwards * values > 0, upper[columns], lower[columns])
+        constant = constant_of(expansions[row])
+        enough = _enough(outwards * _beyond(values, worst, constant, limits[row]), least[k])
+        cut = np.where(is_binary[columns], np.clip(values, -enough, enough), values)
+        for j in np.flatnonzero(cut != values):  # with the binary at its worst end, the row says what it said
+            constant.add(values[j], worst[j])
+            constant.add(-cut[j], worst[j])
+        if np.any(cut != values):
+            new.rows[row] = Body(new.graph.number(0), columns.tolist(), cut.tolist())
+            limits[row] = limit_less(limits[row], constant, outwards, _MOST_LOOSENED * least[k])
+    return new
+
+
+def _beyond(values: Vector, point: Vector, constant: ExactSum, limit: float) -> float:
+    """The row's value at the point, less its limit."""
+    if not np.isfinite(point).all():
+        return float(values @ point)
+    total = copy.copy(constant)
+    total.add(-limit)
+    for value, at in zip(values.tolist(), point.tolist()):
+        total.add(value, at)
+    return float(total.value)
+
+
+def _enough(excess: float, least: float) -> float:
+    """With every variable at its worst end the row is over by `excess`, so a binary that leaves that end need only
+    take a little more than that off. It is a multiple of the least term, so a row of integers stays one."""
+    if not math.isfinite(excess):
+        return math.inf
+    return (math.ceil(max(excess, 0) / least) + 1) * least
+
+
+class _LinearRows:
+    """Those that are imposed as they stand, with the owner of each: 0 for the leader, and 1, 2, ... for followers."""
+
+    def __init__(self, problem: Problem, partition: Partition, functions: Functions) -> None:
+        self._problem = problem
+        count = len(problem.rows)
+        usable = ~functions.curved[:count]
+        usable[list(problem.complements)] = False
+        row_owner, self._variable_owner = np.zeros(count, dtype=np.intp), np.zeros(len(problem.lower), dtype=np.intp)
+        for number, share in enumerate(partition.followers, 1):
+            usable[share.mapping] = False
+            row_owner[share.rows] = self._variable_owner[share.variables] = number
+        self.in_file: Indices = np.flatnonzero(usable)
+        self._row_owner = row_owner[usable]
+        self.matrix: Sparse = functions.linear.take_rows(self.in_file).canonical()
+        self.lower = np.array(problem.row_lower)[usable] - functions.constant[self.in_file]
+        self.upper = np.array(problem.row_upper)[usable] - functions.constant[self.in_file]
+
+    def ranges(self) -> tuple[Vector, Vector, Mask]:
+        """Bounds on the values that matter, and which variables are binary.
+
+        All rows limit the x that matter, but only a follower's own rows narrow what it may choose.
+        """
+        stated = self._stated_bounds()
+        by_all = self._implied(np.ones(len(self.in_file), dtype=bool), *stated)
+        lower, upper = (limit.copy() for limit in by_all)
+        for number in np.unique(self._variable_owner[self._variable_owner > 0]):
+            own = self._variable_owner == number
+            free = np.where(own, stated[0], by_all[0]), np.where(own, stated[1], by_all[1])
+            by_own = self._implied(self._row_owner == number, *free)
+            lower[own], upper[own] = by_own[0][own], by_own[1][own]
+
+        # A bound that a big-M row implies may not hold once that is cut down, so it makes no variable binary.
+        is_integer = np.isin(np.arange(len(lower)), indices(self._problem.integers))
+        is_binary = is_integer & (stated[1] - stated[0] == 1)
+        as_stated = is_binary | (lower > upper)
+        lower[as_stated], upper[as_stated] = stated[0][as_stated], stated[1][as_stated]
+        lower[is_integer], upper[is_integer] = np.floor(lower[is_integer]), np.ceil(upper[is_integer])
+        return lower, upper, is_binary
+
+    def _stated_bounds(self) -> tuple[Vector, Vector]:
+        """With the rows of one variable that its owner has."""
+        matrix, whole = self.matrix, self._problem.integers
+        is_bound = np.bincount(matrix.row, minlength=len(self.in_file)) == 1
+        is_bound[matrix.row[self._row_owner[matrix.row] != self._variable_owner[matrix.column]]] = False
+        lower, upper = self._implied(is_bound, np.array(self._problem.lower), np.array(self._problem.upper))
+        lower[whole], upper[whole] = np.ceil(lower[whole] - NEAR_WHOLE), np.floor(upper[whole] + NEAR_WHOLE)
+        return lower, upper
+
+    def _implied(self, rows: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        some = np.flatnonzero(rows)
+        return implied_bounds(self.matrix.take_rows(some), self.lower[some], self.upper[some], lower, upper)
