@@ -1,8 +1,10 @@
 """The nodes of `Expressions` as PySCIPOpt's expressions, in a form that SCIP cannot rewrite out of its range.
 
 SCIP multiplies products out, so that four factors (y^3 / 1e6 - a) give the term y^12, and its rules of curvature can
-err on nested powers. A nonlinear factor or base therefore gets a variable of its own. And its tangents to a sine can
-cross the next wave, so it is given one arch at a time.
+err on nested powers. A nonlinear factor or base therefore gets a variable of its own.
+
+It also keeps a tangent for the whole tree that holds only within one node. That is harmless where the function is
+convex or concave on all its range. So it is given a sine one arch at a time, and a power one sign at a time.
 """
 
 from __future__ import annotations
@@ -43,7 +45,7 @@ class Terms:
         if node.kind == "product":
             return whole(self._factor(first)) * whole(self._factor(node.operands[1]))
         if node.kind == "power":
-            return whole(self._factor(first)) ** node.number
+            return self._power(first, node.number)
         if node.kind == "abs":
             return abs(whole(self.of[first]))
         if node.kind in ("sin", "cos"):
@@ -56,10 +58,32 @@ class Terms:
         parts = nodes[position].operands if nodes[position].kind == "sum" else (position,)
         if all(nodes[k].kind == "variable" for k in parts):
             return self.of[position]
+        return self._variable_for(position)
+
+    def _variable_for(self, position: int) -> Any:
+        """Its bounds keep the sign of a range that is clear of zero."""
+        if self._ranges.nodes[position].kind == "variable":
+            return self.of[position]
         if position not in self._named:
             self._named[position] = self._scip.add_variable(*loosened(_ENDLESS, self._ranges.of[position]))
             self._scip.add_row(self.of[position] - self._named[position], 0, 0)
         return self._named[position]
+
+    def _power(self, position: int, exponent: float) -> Any:
+        """An odd one is p^n - q^n, where the base is p - q, neither is negative, and one is zero."""
+        if exponent < 0:
+            return whole(self._variable_for(position)) ** exponent
+        scip, (low, high) = self._scip, self._ranges.of[position]
+        if exponent % 2 != 1:
+            return whole(self._factor(position)) ** exponent
+        parts = {}
+        for sign, reach in ((1, high), (-1, -low)):
+            if reach >= 0:
+                parts[sign] = scip.add_variable(*loosened((0, math.inf), (0, reach)))
+        if len(parts) == 2:
+            scip.model.addConsSOS1(list(parts.values()))
+        scip.add_row(self.of[position] - sum(sign * part for sign, part in parts.items()), 0, 0)
+        return _added([sign * whole(part) ** exponent for sign, part in parts.items()])
 
     def _sine(self, position: int, phase: float) -> Any:
         """sin(a) = (1 - 2 odd) sin(angle), where a = 2 pi turns + pi odd + angle, and the angle is in [0, pi]."""
