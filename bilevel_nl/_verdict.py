@@ -103,7 +103,8 @@ def _follower_trouble(run: Run) -> list[str]:
         ]
     if Status.INFEASIBLE in statuses:
         rows = listing(model.problem, ROW, [row for share in model.partition.followers for row in share.rows])
-        return [f"The follower is infeasible at every x tried. Check its rows ({rows}) and its bounds."]
+        if rows:  # with bounds alone each player has replies, and it is their equilibrium that fails
+            return [f"The follower is infeasible at every x tried. Check its rows ({rows}) and its bounds."]
     return []
 
 

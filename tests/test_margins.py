@@ -100,6 +100,24 @@ def test_a_threshold_behind_any_big_m(solve, big_m, unit):
     assert result.bound <= 7 + 1e-7 < result.leader_objective <= 7 + 7e-5
 
 
+@pytest.mark.parametrize("big_m", [1e6, 1e8, 1.07e9, 1e12])
+@pytest.mark.parametrize("off", ["(1 - z)", "(2 - z - w)"])
+@pytest.mark.parametrize(("floor", "most"), [(0, 10), (0.1, 30)])
+def test_a_big_m_leaves_no_rounding_in_a_reply(solve, big_m, off, floor, most):
+    """Up to x = 19.9 the follower switches the row on, so y = x + floor."""
+    result = solve(f"""var x >= 0.3, <= {most}; var z binary {L2}; var w binary {L2}; var y >= 0 {L2};
+        minimize F: y + 100 * (1 - z); minimize f: y - 20 * z {L2}; both: z <= w {L2};
+        on: y >= x + {floor} - {big_m} * {off} {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(0.3 + floor))
+
+
+def test_the_cheaper_of_two_rows_behind_a_huge_m(solve):
+    """y = min(x, 10 - x)."""
+    result = solve(f"""var x >= 0, <= 10; var z binary {L2}; var y >= 0 {L2}; maximize F: y; minimize f: y {L2};
+        first: y >= x - 1e12 * (1 - z) {L2}; second: y >= 10 - x - 1e12 * z {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(5))
+
+
 def test_a_big_m_is_not_tightened_by_the_leaders_row(solve):
     """The follower takes q = 1e6 if it may, which the leader's row forbids. So x = 0, though x = 1 pays."""
     result = solve(f"""var x binary; var q >= 0 {L2}; var n binary {L2}; maximize F: x + q; small: q <= 5;
@@ -302,6 +320,34 @@ def test_a_capacity_that_is_never_reached_has_no_price(solve):
         maximize F: p + sqrt(x) / 1000; minimize f: 10 * a + 50 * b {L2};
         demand: a + b = x {L2} suffix multiplier 1; capacity: a <= 1e7 {L2};""")
     assert (result.solved, result.values["p"]) == (True, pytest.approx(10))
+
+
+def test_a_root_at_zero_excuses_no_price(solve):
+    result = solve(f"""var x >= 0, <= 4; var p >= 0, <= 100 suffix multiplier 1; var a >= 0, <= 1e6 {L2};
+        var b >= 0 {L2}; maximize F: p - x; minimize f: 10 * a + 40 * b {L2};
+        demand: a + b = 999999.995 - sqrt(x) {L2} suffix multiplier 1;""")
+    assert (result.solved, result.values["p"]) == (True, pytest.approx(10))
+
+
+@pytest.mark.parametrize(
+    "follower",
+    [
+        "(w - x / 2000)^2 + w * exp(-u) {L2}",
+        "w + w / (1 + exp(u)) {L2}; least: w >= x / 2000 {L2}",
+        "(1 + abs(w - 0.5)) / (1 + exp(u)) + (w - 0.5)^2 {L2}",
+    ],
+)
+def test_a_small_factor_or_a_kink_elsewhere_hides_no_slope(solve, follower):
+    variables = f"var x >= 1, <= 1.5; var w >= 1e-4, <= 1 {L2}; var u >= 0, <= 60 {L2};"
+    result = solve(f"{variables} minimize F: u; minimize f: {follower.format(L2=L2)};", timelimit=3)
+    assert result.leader_objective == pytest.approx(60)
+
+
+def test_a_game_with_no_equilibrium_blames_no_rows(solve):
+    result = solve(f"""var x >= 1, <= 2; var a >= 0 {L2} suffix follower 1; var b >= 0 {L2} suffix follower 2;
+        minimize F: x; minimize f: (a - b - x)^2 {L2} suffix follower 1;
+        minimize g: (b - a - x)^2 {L2} suffix follower 2;""")
+    assert (result.code, "Check its rows" in result.message) == (200, False)
 
 
 def test_independent_equalities_stay_as_they_are_after_a_shift(solve):

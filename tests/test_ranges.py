@@ -125,6 +125,23 @@ def test_an_optimum_outside_scips_range(solve, leader, best):
     assert result.bound is None or result.bound == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "objective",
+    [
+        "(sin(0.1 * y - 2) * x)**3 + 0.2 * x * y / (0.1 + (0.3 - y)**2)",
+        "(cos(2 * y + 0.3) * y)**5 + 0.3 * (0.1 * x - 2)**2",
+        "(sin(0.3 * x - 1) * (x + 0.3))**3 + 0.2 * x * y / (0.1 + x**2)",
+    ],
+)
+def test_an_odd_power_whose_base_changes_sign(solve, objective):
+    """A tangent on one side cuts into the other. The least value is that of a fine grid on the follower's replies."""
+    grid = np.linspace(-1, 1, 20001)
+    least = eval(objective, {"sin": np.sin, "cos": np.cos, "x": grid, "y": np.minimum(1 - 0.8 * grid, 1)}).min()
+    variables = f"var x >= -1, <= 1; var y >= -1, <= 1 {L2};"
+    result = solve(f"{variables} minimize F: {objective}; minimize f: (y - 1 + 0.8 * x)^2 {L2};")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(least, abs=1e-6))
+
+
 def test_the_message_names_the_bounds_to_narrow(solve):
     model = f"var x >= 0, <= 80; var y {L2}; minimize F: 5 * sqrt(x) - log(2 + exp(y)); minimize f: (y - x)^2 {L2};"
     assert "No proof: SCIP is not exact where exp" in (message := solve(model).message)
@@ -144,6 +161,8 @@ def test_the_message_names_the_bounds_to_narrow(solve):
         "var y >= 0 TWO; minimize f: log(1 + exp(-x * y)) TWO;",
         "var y >= 1 TWO; var t TWO; minimize f: t TWO; r: t >= x / y TWO;",
         "var y >= 0 TWO; maximize f: x * y / (1 + y) TWO;",
+        "var y >= 0 TWO; minimize f: x / (1 + exp(y)) TWO;",
+        "var y >= 0 TWO; var w >= 1e-4 TWO; minimize f: (w - x / 2000)^2 + w * exp(-y) TWO;",
         "var y TWO; var u TWO; minimize f: exp(-y - u) + (y - u - x)^2 TWO;",
         "var y TWO; var u TWO; minimize f: exp(y + 2 * u + 80) + (0.3 * y - 0.7 * u - x)^2 TWO;",
         "var y >= 0 TWO; var u >= 0 TWO; minimize f: 1 / (1 + y + u) + (y - 3 * u - x)^2 TWO;",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._engines.checked import solve_exactly
-from .._engines.outcome import Status
 from .._follower.duals import PriceFit, fit_prices
 from .._follower.player import PlayerSolver
 from .._model.bilevel import FEASIBILITY, Multipliers
@@ -54,12 +53,15 @@ def _can_all_bind(solver: PlayerSolver, z: Vector, own: Multipliers) -> bool:
     lower, upper = bilevel.holding_integers(z) or solver.bounds
     lower, upper = _binding(lower, upper, own.bounds)
     reach, jacobian = _NEXT_TO * bilevel.sizes(z), bilevel.rows.jacobian(z)
+    has_slope = np.isfinite(jacobian.value)
+    reach[jacobian.column[~has_slope]] = 0  # as under a root at zero, where no tangent says what a step would do
+    jacobian = jacobian.where(has_slope)
     lower, upper = np.maximum(lower, z - reach), np.minimum(upper, z + reach)
     if np.any(lower > upper):
         return False
     rest = np.where(bilevel.rows.curved, bilevel.rows(z) - jacobian @ z, bilevel.rows.constant)
     face = Lpec(0 * z, jacobian, row_lower - rest, row_upper - rest, lower, upper)
-    return solve_exactly(face, solver.clock).status is not Status.INFEASIBLE
+    return solve_exactly(face, solver.clock).solved
 
 
 def _binding(lower: Vector, upper: Vector, multipliers: Vector) -> tuple[Vector, Vector]:

@@ -186,9 +186,8 @@ class PlayerSolver:
 
     def further_down(self, z: Vector, least: float) -> Outcome | None:
         """A reply at the end of a slope that z is on, even if f falls there by less than its rounding."""
-        end = Slopes(self.bilevel, self.player, self.row_bounds, z, np.zeros(len(self.player.rows))).end_of_a_slope(
-            least
-        )
+        slopes = Slopes(self.bilevel, self.player, self.row_bounds, z, np.zeros(len(self.player.rows)))
+        end = slopes.end_of_a_slope(least)
         return None if end is None else self.as_outcome(end)
 
     def as_outcome(self, z: Vector, status: Status = Status.FAILED) -> Outcome:

@@ -28,6 +28,7 @@ _REAL_ALONE = 1e-10  # the same, of a slope with no multipliers in it
 _FLAT = 1e-6  # of the largest curvature, or of one
 _AT_A_BOUND = 1e-6
 _UNDERFLOW = 1e-280
+_NEWTON_STEPS = 10  # on y^n, one goes 1 / (n - 1) of the way
 _MOST_VARIABLES = 200  # that can move, for a slanted ray
 _MOST_SLOPES = 5
 _MOST_TRIED = 20
@@ -64,8 +65,6 @@ class Slopes:
 
         The move is at least `least` of the size of its variables.
         """
-        if not self._player.field.smooth:
-            return None
         for ray in itertools.chain(self._single_rays(least)[:_MOST_TRIED], self._along_a_valley(least)):
             first = self._rate(ray, least)
             if first.value > first.noise or self._room(ray) < least or not self._is_no_worse(self._at(ray, least)):
@@ -105,10 +104,12 @@ class Slopes:
         return self._player.rows.jacobian(point).take_columns(self._y)
 
     def _gradient(self, point: Vector) -> tuple[Vector, Vector]:
-        """With the size of its terms."""
+        """With the size of its terms. Both are zero where an overflow hides them, as far out on 1 / (1 + exp(y))."""
         field, pull = self._player.field, self._jacobian(point).T
         gradient = field(point) - pull @ self._multipliers
-        return gradient, field.term_sizes(point) + abs(pull) @ np.abs(self._multipliers)
+        terms = field.term_sizes(point) + abs(pull) @ np.abs(self._multipliers)
+        hidden = np.isnan(gradient)
+        return np.where(hidden, 0, gradient), np.where(hidden, 0, terms)
 
     # The rays to try
 
@@ -216,9 +217,28 @@ class Slopes:
     def _explained(self, ray: Vector, step: float) -> float:
         """The slope that errors in the other variables could give. That of y^2 / u in u is gone at y = 0."""
         error = self._bilevel.inaccuracy(self._z) * LOOSER
-        error[self._y] *= np.where(ray == 0, NEIGHBOURHOOD / (ACCURACY * LOOSER), 0)
+        error[self._y] = np.where(ray == 0, self._own_errors, 0)
         slopes = self._player.curvature(self._at(ray, step), self._multipliers).T @ ray
         return float(np.abs(slopes[error > 0]) @ error[error > 0])
+
+    @cached_property
+    def _own_errors(self) -> Vector:
+        """How far each of the player's variables may be from where it would settle: some steps of Newton's method."""
+        z, y = self._z, self._z[self._y]
+        least = self._bilevel.inaccuracy(z)[self._y] * LOOSER
+        most = least * NEIGHBOURHOOD / (ACCURACY * LOOSER)
+        values = self._player.rows(z)
+        slack = np.minimum(values - self._row_bounds[0], self._row_bounds[1] - values)
+        if np.any(slack[self._multipliers != 0] > _AT_A_BOUND):
+            return most
+        gradient, terms = self._gradient(z)
+        curvature = self._player.curvature(z, self._multipliers).take_columns(self._y).canonical()
+        bends = curvature.where(curvature.row == curvature.column) @ np.ones(len(y))
+        lower, upper = self._bilevel.implied_for(self._player, *self._bilevel.holding(z, self._y))
+        room = np.where(gradient > 0, y - lower[self._y], upper[self._y] - y)
+        step = np.fmin(np.abs(gradient) / np.maximum(bends, _UNDERFLOW), room)
+        step[np.abs(gradient) < ACCURACY * terms] = 0
+        return np.clip(_NEWTON_STEPS * step, least, most)
 
     def _is_no_worse(self, point: Vector) -> bool:
         """Than z, in the player's rows and its objective. Slopes alone miss a jump, or a row that goes slack."""
