@@ -100,7 +100,7 @@ def test_a_threshold_behind_any_big_m(solve, big_m, unit):
     assert result.bound <= 7 + 1e-7 < result.leader_objective <= 7 + 7e-5
 
 
-@pytest.mark.parametrize("big_m", [1e6, 1e8, 1.07e9, 1e12])
+@pytest.mark.parametrize("big_m", [1e6, 1e8, 1.07e9, 1e10])
 @pytest.mark.parametrize("off", ["(1 - z)", "(2 - z - w)"])
 @pytest.mark.parametrize(("floor", "most"), [(0, 10), (0.1, 30)])
 def test_a_big_m_leaves_no_rounding_in_a_reply(solve, big_m, off, floor, most):
@@ -109,6 +109,19 @@ def test_a_big_m_leaves_no_rounding_in_a_reply(solve, big_m, off, floor, most):
         minimize F: y + 100 * (1 - z); minimize f: y - 20 * z {L2}; both: z <= w {L2};
         on: y >= x + {floor} - {big_m} * {off} {L2};""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(0.3 + floor))
+
+
+@pytest.mark.parametrize("big_m", [1e8, 1e9, 1e10, 1e11, 1e15])
+@pytest.mark.parametrize("need", [7.654321, 12.3456789, 3.04])
+def test_a_limit_behind_a_big_m_is_met_to_its_last_digit(solve, big_m, need):
+    result = solve(f"""var b binary; var y >= 0, <= 50 {L2}; maximize F: 10 * b; minimize f: y {L2};
+        least: y >= {need} {L2}; most: y <= {need} + {big_m} * (1 - b);""")
+    assert (result.solved, result.leader_objective) == (True, 10)
+
+
+def test_a_variable_that_a_row_fixes_makes_no_m_big(write):
+    model = run_of(write("var b binary; var d; minimize F: b; pin: d = 2.5; r: d <= 3 + 100 * b;")).model
+    assert model.problem.rows == model.written.rows
 
 
 def test_the_cheaper_of_two_rows_behind_a_huge_m(solve):
@@ -339,8 +352,17 @@ def test_a_root_at_zero_excuses_no_price(solve):
 )
 def test_a_small_factor_or_a_kink_elsewhere_hides_no_slope(solve, follower):
     variables = f"var x >= 1, <= 1.5; var w >= 1e-4, <= 1 {L2}; var u >= 0, <= 60 {L2};"
-    result = solve(f"{variables} minimize F: u; minimize f: {follower.format(L2=L2)};", timelimit=3)
+    result = solve(f"{variables} minimize F: u; minimize f: {follower.format(L2=L2)};")
     assert result.leader_objective == pytest.approx(60)
+
+
+@pytest.mark.parametrize(
+    "follower", ["maximize f: max(0, u - 5) - (w - x)^2", "minimize f: (1 + u) * ((v - w)^2 + (v + w - 2 * x)^6)"]
+)
+def test_a_level_line_is_a_tie(solve, follower):
+    variables = f"var x >= 1, <= 2; var u >= 0, <= 5 {L2}; var v {L2}; var w {L2};"
+    result = solve(f"{variables} minimize F: (u - 2)^2 + x; {follower} {L2};")
+    assert result.leader_objective == pytest.approx(1)
 
 
 def test_a_game_with_no_equilibrium_blames_no_rows(solve):

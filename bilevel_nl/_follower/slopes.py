@@ -16,7 +16,7 @@ import numpy as np
 
 from .._engines.expressions import outline
 from .._model.bilevel import ACCURACY, Bilevel, Player, excess
-from .._model.sparse import ROUNDING, Indices, Sparse, Vector, largest
+from .._model.sparse import ROUNDING, Indices, Mask, Sparse, Vector, largest
 
 NEIGHBOURHOOD = 1e-3  # of a variable's size: how far a solver may stop from a flat minimum
 LOOSER = 10  # times their usual inaccuracy, for the variables that a nonconvex player does not own
@@ -33,6 +33,7 @@ _MOST_VARIABLES = 200  # that can move, for a slanted ray
 _MOST_SLOPES = 5
 _MOST_TRIED = 20
 _SAMPLES = 30
+_SHORT = 1 - 1e-6  # of the end of a line, where a kink would give the slope of what lies beyond
 
 
 class _Rate(NamedTuple):
@@ -70,7 +71,7 @@ class Slopes:
             if first.value > first.noise or self._room(ray) < least or not self._is_no_worse(self._at(ray, least)):
                 continue
             last = self._last_step(ray, least)
-            if last < np.inf and self._falls_along(ray, np.r_[0, np.geomspace(least, last, _SAMPLES)]):
+            if last < np.inf and self._falls_along(ray, np.r_[0, np.geomspace(least, last, _SAMPLES) * _SHORT]):
                 return self._at(ray, last)
         return None
 
@@ -208,37 +209,44 @@ class Slopes:
             if not (rate.value <= rate.noise < np.inf and self._is_no_worse(self._at(ray, step))):
                 return False
         real = _REAL if self._multipliers.any() else _REAL_ALONE
+        errors = self._errors_beside(ray)
         for step in np.r_[_BEHIND, ahead][::-1]:
             rate = self._rate(ray, step)
-            if rate.value < -max(real * rate.terms, rate.noise) and -rate.value > self._explained(ray, step):
+            if rate.value < -max(real * rate.terms, rate.noise) and -rate.value > self._explained(ray, step, errors):
                 return step == ahead[-1] or self._is_analytic() or self._fades(ray, step, ahead[-1])
         return False
 
-    def _explained(self, ray: Vector, step: float) -> float:
+    def _explained(self, ray: Vector, step: float, errors: Vector) -> float:
         """The slope that errors in the other variables could give. That of y^2 / u in u is gone at y = 0."""
-        error = self._bilevel.inaccuracy(self._z) * LOOSER
-        error[self._y] = np.where(ray == 0, self._own_errors, 0)
         slopes = self._player.curvature(self._at(ray, step), self._multipliers).T @ ray
-        return float(np.abs(slopes[error > 0]) @ error[error > 0])
+        return float(np.abs(slopes[errors > 0]) @ errors[errors > 0])
 
-    @cached_property
-    def _own_errors(self) -> Vector:
-        """How far each of the player's variables may be from where it would settle: some steps of Newton's method."""
-        z, y = self._z, self._z[self._y]
-        least = self._bilevel.inaccuracy(z)[self._y] * LOOSER
+    def _errors_beside(self, ray: Vector) -> Vector:
+        """Of all variables, and zero for those that the ray moves."""
+        errors = self._bilevel.inaccuracy(self._z) * LOOSER
+        least = errors[self._y]
         most = least * NEIGHBOURHOOD / (ACCURACY * LOOSER)
-        values = self._player.rows(z)
-        slack = np.minimum(values - self._row_bounds[0], self._row_bounds[1] - values)
-        if np.any(slack[self._multipliers != 0] > _AT_A_BOUND):
-            return most
-        gradient, terms = self._gradient(z)
-        curvature = self._player.curvature(z, self._multipliers).take_columns(self._y).canonical()
-        bends = curvature.where(curvature.row == curvature.column) @ np.ones(len(y))
-        lower, upper = self._bilevel.implied_for(self._player, *self._bilevel.holding(z, self._y))
-        room = np.where(gradient > 0, y - lower[self._y], upper[self._y] - y)
-        step = np.fmin(np.abs(gradient) / np.maximum(bends, _UNDERFLOW), room)
-        step[np.abs(gradient) < ACCURACY * terms] = 0
-        return np.clip(_NEWTON_STEPS * step, least, most)
+        own = np.clip(_NEWTON_STEPS * self._newton_step(ray == 0), least, most)
+        errors[self._y] = np.where(ray == 0, own, 0)
+        return errors
+
+    def _newton_step(self, moving: Mask) -> Vector:
+        """How far it would take each of these variables. Only a bound stops one that is in a flat direction."""
+        z, y, gradient = self._z, self._y, self._gradient(self._z)[0]
+        step = np.full(len(y), np.inf)
+        if self._multipliers.any() or moving.sum() > _MOST_VARIABLES:
+            return step
+        lower, upper = self._bilevel.implied_for(self._player, *self._bilevel.holding(z, y))
+        room = np.where(gradient > 0, (z - lower)[y], (upper - z)[y])
+        free = np.flatnonzero(moving & (room > _AT_A_BOUND))
+        hessian = self._player.curvature(z, self._multipliers).take_rows(free).take_columns(y[free]).dense()
+        if len(free) and np.isfinite(hessian).all():
+            bends, axes = np.linalg.eigh(hessian)
+            bent = bends > _FLAT * max(1, largest(bends))
+            along_bent = axes[:, bent] @ (axes[:, bent].T @ gradient[free] / bends[bent])
+            is_flat = np.abs(axes[:, ~bent]).max(axis=1, initial=0) > _FLAT
+            step[free] = np.where(is_flat, np.inf, np.abs(along_bent))
+        return np.minimum(step, room)
 
     def _is_no_worse(self, point: Vector) -> bool:
         """Than z, in the player's rows and its objective. Slopes alone miss a jump, or a row that goes slack."""

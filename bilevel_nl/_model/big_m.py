@@ -12,20 +12,21 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from .._nl.expansion import Expansion
 from .._nl.problem import Body, Problem
-from .exact_sum import ExactSum, constant_of, limit_less
 from .functions import Functions
 from .implied import implied_bounds
 from .lattice import NEAR_WHOLE
 from .partition import Partition
-from .sparse import Indices, Mask, Sparse, Vector, indices
+from .sparse import EPSILON, Indices, Mask, Sparse, Vector, indices
 
 _SPREAD = 1e6  # a row's terms may span this much, and be kept as they are
-_MOST_LOOSENED = 1e-7  # of the least term; where M has cost the limit more digits, the file's number stands
+_CHANCE = 1e-3  # about the most with which a limit may lie within its rounding of a short decimal by accident
+_MOST_LOOSENED = 1e-7  # of the row's least term
 
 
 def with_least_big_m(
@@ -40,7 +41,8 @@ def with_least_big_m(
     starts = by_row.column_starts()
 
     # What a step of one changes, or a continuous variable's whole range if that is less.
-    steps = np.abs(by_row.value) * np.where(lower < upper, np.minimum(upper - lower, 1), 1)[by_row.row]
+    widths = np.array(problem.upper) - np.array(problem.lower)
+    steps = np.abs(by_row.value) * np.where(widths > 0, np.minimum(widths, 1), 1)[by_row.row]
     least = np.full(len(rows.in_file), np.inf)
     np.minimum.at(least, by_row.column, steps)
     is_big = is_binary[by_row.row] & (steps > _SPREAD * least[by_row.column])
@@ -57,34 +59,42 @@ def with_least_big_m(
         outwards = 1 if np.isinf(rows.lower[k]) else -1
         limits = new.row_upper if outwards == 1 else new.row_lower
         worst = np.where(outwards * values > 0, upper[columns], lower[columns])
-        constant = constant_of(expansions[row])
-        enough = _enough(outwards * _beyond(values, worst, constant, limits[row]), least[k])
+        if not np.isfinite(worst).all():
+            continue
+        room = Fraction(limits[row]) - Fraction(expansions[row].constant)
+        enough = _enough(outwards * float(_product(values, worst) - room), least[k])
         cut = np.where(is_binary[columns], np.clip(values, -enough, enough), values)
-        for j in np.flatnonzero(cut != values):  # with the binary at its worst end, the row says what it said
-            constant.add(values[j], worst[j])
-            constant.add(-cut[j], worst[j])
-        if np.any(cut != values):
+
+        # With each binary at its worst end, the row says what it said.
+        changed = cut != values
+        room -= _product(values[changed], worst[changed])
+        error = 2 * EPSILON * (abs(limits[row]) + expansions[row].constant_size)
+        if changed.any() and (limit := _limit_meant(room, error, outwards, least[k])) is not None:
             new.rows[row] = Body(new.graph.number(0), columns.tolist(), cut.tolist())
-            limits[row] = limit_less(limits[row], constant, outwards, _MOST_LOOSENED * least[k])
+            limits[row] = float(limit + _product(cut[changed], worst[changed]))
     return new
 
 
-def _beyond(values: Vector, point: Vector, constant: ExactSum, limit: float) -> float:
-    """The row's value at the point, less its limit."""
-    if not np.isfinite(point).all():
-        return float(values @ point)
-    total = copy.copy(constant)
-    total.add(-limit)
-    for value, at in zip(values.tolist(), point.tolist()):
-        total.add(value, at)
-    return float(total.value)
+def _product(values: Vector, point: Vector) -> Fraction:
+    return sum((Fraction(value) * Fraction(at) for value, at in zip(values.tolist(), point.tolist())), Fraction(0))
+
+
+def _limit_meant(limit: Fraction, error: float, outwards: int, least: float) -> Fraction | None:
+    """The D of y <= D + M (1 - z), which the file holds only to the rounding of M. The small row would not show that.
+
+    So it is a short decimal, or errs to the side that keeps every point. None if that would lose too many digits.
+    """
+    if error <= 4 * EPSILON * abs(limit):
+        return limit
+    digits = math.floor(math.log10(_CHANCE / error))
+    if digits >= 0 and abs(round(limit, digits) - limit) <= error:
+        return round(limit, digits)
+    return limit + outwards * Fraction(error) if error <= _MOST_LOOSENED * least else None
 
 
 def _enough(excess: float, least: float) -> float:
     """With every variable at its worst end the row is over by `excess`, so a binary that leaves that end need only
     take a little more than that off. It is a multiple of the least term, so a row of integers stays one."""
-    if not math.isfinite(excess):
-        return math.inf
     return (math.ceil(max(excess, 0) / least) + 1) * least
 
 

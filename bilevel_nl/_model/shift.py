@@ -1,24 +1,63 @@
 """A problem with its variables measured from another origin. The way back is to add that origin.
 
-Constants of 1e8 then cancel, so they are added up exactly.
+Constants of 1e8 then cancel, and leave their rounding behind. So they are added up exactly, and the sum is taken to
+be the plainest number within the rounding of its terms: 0.1 x - 1e7 at x = 1e8 + 7 is 0.7.
 """
 
 from __future__ import annotations
 
 import copy
+import math
 from collections import defaultdict
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from .._nl.expansion import Expansion, expand
 from .._nl.operators import MULTIPLY, SUM, VARIABLE
 from .._nl.problem import Body, Problem
-from .exact_sum import ExactSum, constant_of, limit_less
 from .sparse import EPSILON, Sparse, Vector
 
+_CHANCE = 0.02  # the most with which a plain number may lie that near by accident
 _DEPENDENT = 1e-13  # of the largest singular value
 _MOST_ENTRIES = 1e6  # the fit of the equalities is dense
+
+
+class _Sum:
+    """Exact, with the most by which the rounding of its terms' own digits could have moved it."""
+
+    def __init__(self) -> None:
+        self.value, self.error = Fraction(0), 0.0
+
+    def add(self, *factors: float) -> None:
+        term = math.prod(map(Fraction, factors), start=Fraction(1))
+        self.value += term
+        if not all(factor % 1 == 0 and abs(factor) < 2**53 for factor in factors):
+            self.error += 2 * EPSILON * abs(float(term))
+
+    def plain(self) -> float | None:
+        """A short decimal or a simple fraction that it may be, if there is one."""
+        if self.error <= 4 * EPSILON * abs(self.value):
+            return float(self.value)
+        decimal = round(self.value, math.floor(math.log10(_CHANCE / self.error)))
+        fraction = self.value.limit_denominator(max(1, math.isqrt(int(_CHANCE / 2 / self.error))))
+        return next((float(near) for near in (decimal, fraction) if abs(near - self.value) <= self.error), None)
+
+    def __float__(self) -> float:
+        plain = self.plain()
+        return float(self.value) if plain is None else plain
+
+
+def _limit(limit: float, constant: _Sum, outwards: int) -> float:
+    """limit - constant. Where that is uncertain, it errs to the side that keeps every point."""
+    if math.isinf(limit):
+        return limit
+    difference = copy.copy(constant)
+    difference.add(-limit)
+    if (plain := difference.plain()) is not None:
+        return -plain + 0.0
+    return -float(difference.value) + outwards * difference.error
 
 
 def _dependences(matrix: Vector) -> Vector:
@@ -80,10 +119,10 @@ class _Shift:
         new = replace(old, graph=self._graph, rows=[], row_lower=[], row_upper=[], objectives=[], lower=[], upper=[])
         new.start = {column: value - origin[column] for column, value in old.start.items()}
         for low, high, at in zip(old.lower, old.upper, origin):
-            constant = ExactSum()
+            constant = _Sum()
             constant.add(at)
-            new.lower.append(limit_less(low, constant, 0) if at else low)
-            new.upper.append(limit_less(high, constant, 0) if at else high)
+            new.lower.append(_limit(low, constant, 0) if at else low)
+            new.upper.append(_limit(high, constant, 0) if at else high)
         errors = np.zeros(len(old.rows))
         for row, (body, low, high) in enumerate(zip(old.rows, old.row_lower, old.row_upper)):
             if self._moves(body) and row in old.complements:
@@ -92,7 +131,7 @@ class _Shift:
                 body, constant = self._without_constant(body, expansions[row])
                 errors[row] = constant.error + 2 * EPSILON * abs(low if low % 1 else 0) if low == high else 0
                 outwards = 0 if low == high else 1
-                low, high = limit_less(low, constant, -outwards), limit_less(high, constant, outwards)
+                low, high = _limit(low, constant, -outwards), _limit(high, constant, outwards)
             new.rows.append(body)
             new.row_lower.append(low)
             new.row_upper.append(high)
@@ -120,9 +159,12 @@ class _Shift:
         body, constant = self._without_constant(body, expansion)
         return replace(body, node=self._total([body.node, self._graph.number(float(constant))]))
 
-    def _without_constant(self, body: Body, expansion: Expansion) -> tuple[Body, ExactSum]:
+    def _without_constant(self, body: Body, expansion: Expansion) -> tuple[Body, _Sum]:
         graph, origin = self._graph, self._origin
-        constant, linear, parts = constant_of(expansion), defaultdict[int, ExactSum](ExactSum), []
+        constant, linear, parts = _Sum(), defaultdict[int, _Sum](_Sum), []
+        constant.add(expansion.constant)
+        if expansion.constant % 1:
+            constant.error += 2 * EPSILON * expansion.constant_size
         for column, weight in (*zip(body.columns, body.coefficients), *expansion.linear.items()):
             linear[column].add(weight)
             constant.add(weight, origin[column])
