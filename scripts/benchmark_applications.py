@@ -32,7 +32,7 @@ def main() -> None:
     lines, ours, theirs = [], 0.0, 0.0
     for row, early in zip(full, brief):
         peer = ""
-        if row.code == 0:
+        if row.code == 0 and not row.name.startswith("market"):  # the judge has no recipe for those
             found = recipe(args.judge, args.problems, row.name)
             peer, ours, theirs = found["wall"], ours + row.seconds, theirs + found["wall"]
         by_then = "none" if early.objective is None else f"{early.objective:.8g}"
