@@ -73,9 +73,9 @@ class Terms:
         """An odd one is p^n - q^n, where the base is p - q, neither is negative, and one is zero."""
         if exponent < 0:
             return whole(self._variable_for(position)) ** exponent
-        scip, (low, high) = self._scip, self._ranges.of[position]
         if exponent % 2 != 1:
             return whole(self._factor(position)) ** exponent
+        scip, (low, high) = self._scip, self._ranges.of[position]
         parts = {}
         for sign, reach in ((1, high), (-1, -low)):
             if reach >= 0:

@@ -36,7 +36,6 @@ def with_least_big_m(
     if not problem.integers:
         return problem
     rows = _LinearRows(problem, partition, functions)
-    lower, upper, is_binary = rows.ranges()
     by_row = rows.matrix.T.canonical()
     starts = by_row.column_starts()
 
@@ -45,12 +44,13 @@ def with_least_big_m(
     steps = np.abs(by_row.value) * np.where(widths > 0, np.minimum(widths, 1), 1)[by_row.row]
     least = np.full(len(rows.in_file), np.inf)
     np.minimum.at(least, by_row.column, steps)
-    is_big = is_binary[by_row.row] & (steps > _SPREAD * least[by_row.column])
+    is_big = rows.is_binary[by_row.row] & (steps > _SPREAD * least[by_row.column])
     one_sided = np.isinf(rows.lower) != np.isinf(rows.upper)
     wide = np.unique(by_row.column[is_big & one_sided[by_row.column]])
     if not len(wide):
         return problem
 
+    lower, upper = rows.ranges()
     new = replace(problem, graph=copy.deepcopy(problem.graph), rows=list(problem.rows))
     new.row_lower, new.row_upper = list(problem.row_lower), list(problem.row_upper)
     for k in wide.tolist():
@@ -63,7 +63,7 @@ def with_least_big_m(
             continue
         room = Fraction(limits[row]) - Fraction(expansions[row].constant)
         enough = _enough(outwards * float(_product(values, worst) - room), least[k])
-        cut = np.where(is_binary[columns], np.clip(values, -enough, enough), values)
+        cut = np.where(rows.is_binary[columns], np.clip(values, -enough, enough), values)
 
         # With each binary at its worst end, the row says what it said.
         changed = cut != values
@@ -72,7 +72,7 @@ def with_least_big_m(
         if changed.any() and (limit := _limit_meant(room, error, outwards, least[k])) is not None:
             new.rows[row] = Body(new.graph.number(0), columns.tolist(), cut.tolist())
             limits[row] = float(limit + _product(cut[changed], worst[changed]))
-    return new
+    return problem if new.rows == problem.rows else new
 
 
 def _product(values: Vector, point: Vector) -> Fraction:
@@ -116,12 +116,17 @@ class _LinearRows:
         self.lower = np.array(problem.row_lower)[usable] - functions.constant[self.in_file]
         self.upper = np.array(problem.row_upper)[usable] - functions.constant[self.in_file]
 
-    def ranges(self) -> tuple[Vector, Vector, Mask]:
-        """Bounds on the values that matter, and which variables are binary.
+        # A bound that a big-M row implies may not hold once that is cut down, so it makes no variable binary.
+        self._stated = lower, upper = self._stated_bounds()
+        self._is_integer = np.isin(np.arange(len(lower)), indices(problem.integers))
+        self.is_binary: Mask = self._is_integer & (upper - lower == 1)
+
+    def ranges(self) -> tuple[Vector, Vector]:
+        """Bounds on the values that matter.
 
         All rows limit the x that matter, but only a follower's own rows narrow what it may choose.
         """
-        stated = self._stated_bounds()
+        stated, is_integer = self._stated, self._is_integer
         by_all = self._implied(np.ones(len(self.in_file), dtype=bool), *stated)
         lower, upper = (limit.copy() for limit in by_all)
         for number in np.unique(self._variable_owner[self._variable_owner > 0]):
@@ -130,13 +135,10 @@ class _LinearRows:
             by_own = self._implied(self._row_owner == number, *free)
             lower[own], upper[own] = by_own[0][own], by_own[1][own]
 
-        # A bound that a big-M row implies may not hold once that is cut down, so it makes no variable binary.
-        is_integer = np.isin(np.arange(len(lower)), indices(self._problem.integers))
-        is_binary = is_integer & (stated[1] - stated[0] == 1)
-        as_stated = is_binary | (lower > upper)
+        as_stated = self.is_binary | (lower > upper)
         lower[as_stated], upper[as_stated] = stated[0][as_stated], stated[1][as_stated]
         lower[is_integer], upper[is_integer] = np.floor(lower[is_integer]), np.ceil(upper[is_integer])
-        return lower, upper, is_binary
+        return lower, upper
 
     def _stated_bounds(self) -> tuple[Vector, Vector]:
         """With the rows of one variable that its owner has."""
