@@ -119,6 +119,23 @@ def test_a_limit_behind_a_big_m_is_met_to_its_last_digit(solve, big_m, need):
     assert (result.solved, result.leader_objective) == (True, 10)
 
 
+@pytest.mark.parametrize("big_m", [1e7, 1e8])
+@pytest.mark.parametrize("limit", [1 / 3, 0.123456789, 200 / 7])
+def test_a_followers_limit_behind_a_big_m_is_not_loosened(solve, big_m, limit):
+    """The follower goes to its limit, which is also the most that the leader allows."""
+    result = solve(f"""var z binary; var y >= 0, <= 100 {L2}; minimize F: y; cap: y <= {limit};
+        maximize f: y {L2}; most: y <= {limit} + {big_m} * (1 - z) {L2};""")
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(limit))
+
+
+def test_large_coefficients_that_cancel_lose_no_cent(solve):
+    """At z = u = 1 there are three cents left."""
+    result = solve(f"""var z binary; var u integer >= 1, <= 2; var k integer >= 0, <= 9 {L2};
+        minimize F: k - 200 * z + 100 * u; maximize f: k {L2};
+        fund: 0.01 * k + 10000000.07 * z <= 10000000.1 * u {L2};""")
+    assert (result.solved, result.leader_objective) == (True, -97)
+
+
 def test_a_variable_that_a_row_fixes_makes_no_m_big(write):
     model = run_of(write("var b binary; var d; minimize F: b; pin: d = 2.5; r: d <= 3 + 100 * b;")).model
     assert model.problem.rows == model.written.rows

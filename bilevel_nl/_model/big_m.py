@@ -26,7 +26,6 @@ from .sparse import EPSILON, Indices, Mask, Sparse, Vector, indices
 
 _SPREAD = 1e6  # a row's terms may span this much, and be kept as they are
 _CHANCE = 1e-3  # about the most with which a limit may lie within its rounding of a short decimal by accident
-_MOST_LOOSENED = 1e-7  # of the row's least term
 
 
 def with_least_big_m(
@@ -68,8 +67,9 @@ def with_least_big_m(
         # With each binary at its worst end, the row says what it said.
         changed = cut != values
         room -= _product(values[changed], worst[changed])
-        error = 2 * EPSILON * (abs(limits[row]) + expansions[row].constant_size)
-        if changed.any() and (limit := _limit_meant(room, error, outwards, least[k])) is not None:
+        taken_off = float(np.abs(values * worst)[changed].sum())
+        error = 2 * EPSILON * max(abs(limits[row]) + expansions[row].constant_size, taken_off)
+        if changed.any() and (limit := _limit_meant(room, error)) is not None:
             new.rows[row] = Body(new.graph.number(0), columns.tolist(), cut.tolist())
             limits[row] = float(limit + _product(cut[changed], worst[changed]))
     return problem if new.rows == problem.rows else new
@@ -79,17 +79,17 @@ def _product(values: Vector, point: Vector) -> Fraction:
     return sum((Fraction(value) * Fraction(at) for value, at in zip(values.tolist(), point.tolist())), Fraction(0))
 
 
-def _limit_meant(limit: Fraction, error: float, outwards: int, least: float) -> Fraction | None:
+def _limit_meant(limit: Fraction, error: float) -> Fraction | None:
     """The D of y <= D + M (1 - z), which the file holds only to the rounding of M. The small row would not show that.
 
-    So it is a short decimal, or errs to the side that keeps every point. None if that would lose too many digits.
+    So it is a short decimal, or else None. No side is safe to err on: a follower moves out to a looser limit.
     """
     if error <= 4 * EPSILON * abs(limit):
         return limit
     digits = math.floor(math.log10(_CHANCE / error))
     if digits >= 0 and abs(round(limit, digits) - limit) <= error:
         return round(limit, digits)
-    return limit + outwards * Fraction(error) if error <= _MOST_LOOSENED * least else None
+    return None
 
 
 def _enough(excess: float, least: float) -> float:
