@@ -2,8 +2,8 @@
 
 __version__ = "0.1.0"
 
-from ._api import solve
-from ._errors import InputError
+from ._core.errors import InputError
+from ._frontends.api import solve
 from ._result import Iteration, Result, Verification
 
 __all__ = ["InputError", "Iteration", "Result", "Verification", "__version__", "solve"]

@@ -60,7 +60,7 @@ class Result:
     reduced_costs: dict[str, float] = field(default_factory=dict)
     """Every variable by name: the rate of change of its owner's objective with its active bound."""
     worst_objective: float | None = None
-    """F at the best reply that is worst for the leader. None if no cheap solve tells."""
+    """F at the best response that is worst for the leader. None if no cheap solve tells."""
 
     @property
     def status(self) -> str:

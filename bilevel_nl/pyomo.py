@@ -2,10 +2,10 @@
 
 import contextlib as _contextlib
 
-from ._pyomo import solver as _solver  # noqa: F401
-from ._pyomo.declarations import declare_equilibrium, declare_follower, dual_of
+from ._frontends.pyomo import solver as _solver  # noqa: F401
+from ._frontends.pyomo.declarations import declare_equilibrium, declare_follower, dual_of
 
 with _contextlib.suppress(ImportError):  # older releases of Pyomo lack this interface
-    from ._pyomo import contrib as _contrib  # noqa: F401
+    from ._frontends.pyomo import contrib as _contrib  # noqa: F401
 
 __all__ = ["declare_equilibrium", "declare_follower", "dual_of"]

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from judging import OURS, baseline, print_table, score, tally
 
-from bilevel_nl._collection.summary import mean_seconds
-from bilevel_nl._report.collection import profiles
-from bilevel_nl._report.page import drawing
+from bilevel_nl._frontends.collection.summary import mean_seconds
+from bilevel_nl._frontends.report.collection import profiles
+from bilevel_nl._frontends.report.page import drawing
 
 
 def main() -> None:

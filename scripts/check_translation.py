@@ -19,9 +19,9 @@ from pathlib import Path
 import numpy as np
 
 import bilevel_nl
-from bilevel_nl._api import read_problem
+from bilevel_nl._io.formats import read_problem
+from bilevel_nl._io.problem import Problem
 from bilevel_nl._model.model import Model
-from bilevel_nl._nl.problem import Problem
 
 
 def fingerprint(problem: Problem) -> np.ndarray:

@@ -5,7 +5,7 @@
 With no PATH and no COUNT, it runs every method on the shipped models. A PATH is a model, or a folder of them.
 COUNT is the number of problems from each of the tests' generators. Compare two outputs with diff.
 
-A line has the code, F, the number of steps, and a digest of the log and of the whole result but its times.
+A line has the code, F, the number of steps, a digest of the whole result but its times, and one of the log.
 A run that comes near its time limit does not repeat, and says only that; maxiter is a limit that repeats.
 """
 
@@ -26,9 +26,11 @@ from typing import NamedTuple
 import bilevel_nl
 
 ROOT = Path(__file__).parents[1]
+# Only public names are used, so that this script can also run an older checkout, through PYTHONPATH.
 METHODS = ("auto", "bb", "bc", "bipa", "bltrust", "ir", "mlb", "relax", "vertex")
 ENDINGS = (".mod", ".nl", ".nl.gz", ".mps", ".mps.gz")
 HEARTBEAT = re.compile(r"^ *[\d.]+ s: .*\n", re.MULTILINE)  # the log's lines that come by the clock
+MLB_SECONDS = "4"  # it alone has no budget of its own, and some models take it hours
 NEAR_THE_LIMIT = 0.5  # of the time limit: a search may leave a turn's time unused
 
 
@@ -43,7 +45,8 @@ def shipped_cases() -> Iterator[Case]:
     for row in csv.DictReader((folder / "reference.csv").read_text().splitlines()):
         files = [folder / name for name in (row["model"], row["data"]) if name]
         for method in METHODS:
-            yield Case(f"{row['name']} {method}", files, {"method": method})
+            limit = {"timelimit": MLB_SECONDS} if method == "mlb" else {}
+            yield Case(f"{row['name']} {method}", files, {"method": method} | limit)
 
 
 def cases_in(path: Path) -> Iterator[Case]:
@@ -64,6 +67,10 @@ def seeded_cases(count: int, folder: Path) -> Iterator[Case]:
             yield Case(path.stem, [path], {})
 
 
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:10]
+
+
 def line_of(case: Case) -> str:
     log = io.StringIO()
     try:
@@ -75,9 +82,8 @@ def line_of(case: Case) -> str:
         return f"{case.name} near the time limit"
     history = tuple(dataclasses.replace(step, seconds=0.0) for step in result.history)
     timeless = dataclasses.replace(result, seconds=0.0, history=history)
-    text = repr(timeless) + HEARTBEAT.sub("", log.getvalue())
-    digest = hashlib.sha256(text.encode()).hexdigest()[:12]
-    return f"{case.name} {result.code} {result.leader_objective!r} {len(history)} {digest}"
+    digests = digest(repr(timeless)), digest(HEARTBEAT.sub("", log.getvalue()))
+    return f"{case.name} {result.code} {result.leader_objective!r} {len(history)} {' '.join(digests)}"
 
 
 def main() -> None:

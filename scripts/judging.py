@@ -8,7 +8,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from bilevel_nl._collection.results import Row
+from bilevel_nl._frontends.collection.results import ResultRow
 
 OURS = shlex.join([sys.executable, "-m", "bilevel_nl"])
 
@@ -26,7 +26,7 @@ def score(
     only: str = "",
     keep: Path | None = None,
     limit: float = 60,
-) -> list[Row]:
+) -> list[ResultRow]:
     """One job at a time. A run already saved in `keep` is not repeated."""
     with tempfile.TemporaryDirectory() as scratch:
         table = Path(keep or scratch, f"{folder.name} {label}.csv")
@@ -38,11 +38,12 @@ def score(
         rows = list(csv.DictReader(table.read_text().splitlines()))
     numbers = ("code", "objective", "best", "seconds")
     return [
-        Row(r["name"], label, r["verdict"], *(float(r[k]) if r[k] else None for k in numbers), r["note"]) for r in rows
+        ResultRow(r["name"], label, r["verdict"], *(float(r[k]) if r[k] else None for k in numbers), r["note"])
+        for r in rows
     ]
 
 
-def tally(rows: list[Row]) -> Counter[str]:
+def tally(rows: list[ResultRow]) -> Counter[str]:
     counts = Counter(row.verdict for row in rows)
     counts["verified"] = sum(row.verdict in ("best", "local") and row.code < 200 for row in rows)
     counts["certified"] = sum(row.verdict in ("best", "local") and row.code in (0, 1) for row in rows)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from judging import print_table
 
-from bilevel_nl._nl.files import read_bytes
+from bilevel_nl._io.files import read_bytes
 
 OURS = [sys.executable, "-m", "bilevel_nl"]
 CHAIN = """include bilevel_nl.inc; param n := {half};

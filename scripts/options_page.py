@@ -3,8 +3,8 @@
 python scripts/options_page.py > docs/options.md
 """
 
-from bilevel_nl._cli.arguments import USAGE
-from bilevel_nl._options import describe_options
+from bilevel_nl._core.options import describe_options
+from bilevel_nl._frontends.cli.arguments import USAGE
 
 PAGE = """\
 # Options

@@ -24,12 +24,7 @@ from judging import print_table
 import bilevel_nl
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import budgets
-import closed_forms
-import composed
-import crossed
-import crossed_verdict
-import spreads
+from generators import budgets, closed_forms, composed, crossed, crossed_verdict, spreads
 
 GENERATORS = {"crossed": crossed.case, "closed": closed_forms.case, "budgets": budgets.case}
 

@@ -7,20 +7,37 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
-from bilevel_nl._api import read_problem
-from bilevel_nl._clock import Clock
+from bilevel_nl._core.clock import Clock
+from bilevel_nl._core.options import Options
+from bilevel_nl._io.formats import read_problem
+from bilevel_nl._io.nl.writer import write_nl
+from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
 from bilevel_nl._model.model import Model
-from bilevel_nl._nl.problem import OBJECTIVE, ROW, VAR
-from bilevel_nl._nl.writer import write_nl
-from bilevel_nl._options import Options
-from bilevel_nl._run.run import Run
+from bilevel_nl._solvers.run.run import Run
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "ampl_models"
 SHIPPED = list(csv.DictReader((MODELS / "reference.csv").read_text().splitlines()))
 seeds = st.integers(0, 10**6)
+L2 = "suffix level 2"
+RUGGED = """var x {1..3} >= -4, <= 4, := 3; var y {1..3} >= 0 suffix level 2;
+    minimize F: sum {i in 1..3} (x[i]^2 / 4 - 3 * cos(3 * x[i] + i) + y[i]) + atan(x[1]) / 1e3;
+    minimize f: sum {i in 1..3} (y[i] - x[i])^2 suffix level 2;"""
+MOORE_BARD = """var x integer >= 0, <= 10; var y integer >= 0, <= 5 suffix level 2;
+    minimize F: -x - 10 * y; minimize f: y suffix level 2;
+    a: -25 * x + 20 * y <= 30 suffix level 2; b: x + 2 * y <= 10 suffix level 2;
+    c: 2 * x - y <= 15 suffix level 2; d: 2 * x + 10 * y >= 15 suffix level 2;"""
+
+
+def agrees(result, optimum, back=lambda value: value):
+    if np.isinf(optimum):
+        assert result.code == (200 if optimum > 0 else 300), result.message
+    else:
+        assert result.code == 0, result.message
+        assert back(result.leader_objective) == pytest.approx(optimum, abs=1e-6)
 
 
 def cli(*arguments, env=None, **keywords):
@@ -117,3 +134,7 @@ def nl_text(expression, variables=2, extra=""):
     return (
         header + extra + "O0 0\n" + "\n".join(expression.split()).replace("_", " ") + "\nb\n" + "0 -10 10\n" * variables
     )
+
+
+def total(coefficients, name):
+    return " + ".join(f"({a}) * {name}{j}" for j, a in enumerate(coefficients)) or "0"

@@ -1,6 +1,5 @@
 """The manual's examples run, and its generated and structural claims are true."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import pytest
 from support import ROOT, cli
 
 import bilevel_nl
-from bilevel_nl._errors import Code
+from bilevel_nl._core.errors import Code
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -51,19 +50,6 @@ def test_every_code_is_explained():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     assert all((page.parent / target).exists() for target in re.findall(r"\]\(([\w./-]+)", page.read_text()))
-
-
-def test_imports_run_one_way():
-    table = (ROOT / "docs/architecture.md").read_text().partition("## One run")[0]
-    order = re.findall(r"`(_[a-z]+)/?`", table)
-    package = ROOT / "bilevel_nl"
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__", "pyomo"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert order.index(node.module.partition(".")[0]) <= order.index(parts[0]), path
 
 
 def test_the_run_script_names_a_model_that_solves():

@@ -1,1 +1,1 @@
-"""The follower's reply at a given x, with a bound on what any reply could achieve."""
+"""The follower's response at a given x, with a bound on what any response could achieve."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.checked import solve_exactly
-from .._model.bilevel import Multipliers
-from .._model.mpec import Lpec
-from .._model.sparse import Sparse, Vector, renumber
-from .player import PlayerSolver
+from bilevel_nl._backends.checked.program import solve_exactly
+from bilevel_nl._model.algebra.sparse import Sparse, Vector, renumber
+from bilevel_nl._model.bilevel import Multipliers
+from bilevel_nl._model.mpec import Lpec
+
+from .solver import PlayerSolver
 
 _ACTIVE = 1e-6
 _ERROR = 0.1  # of the tolerance on stationarity: the error in the point that may explain a residual

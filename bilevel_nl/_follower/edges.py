@@ -1,4 +1,4 @@
-"""The edges of a follower's set, where it may gain for ever and so have no best reply.
+"""The edges of a follower's set, where it may gain for ever and so have no best response.
 
 Log y falls without limit at zero, and -log y far out. The fall may begin at 1e-60 or at 1e60, where no descent and no
 sample would go. A fall that levels off is for slopes.py.
@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engines.expressions import Expressions, Unsuited, outline
-from .._model.bilevel import Bilevel, Player, excess
-from .._model.sparse import ROUNDING, Indices, Mask, Vector
+from bilevel_nl._backends.trust.expressions import Expressions, Unsuited, outline
+from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector
+from bilevel_nl._model.bilevel import Bilevel, Player, excess
 
 _APPROACH = np.array([1e-4, 1e-8, 1e-12])  # of the way from a pole to a point beside it
 _STEEP = 10  # each such step must fall this much more than the last, where the value at the pole does not give its sign

@@ -1,7 +1,7 @@
-"""A convex follower's reply to the last digits, with a bound on what any reply could achieve.
+"""A convex follower's response to the last digits, with a bound on what any response could achieve.
 
 A library stops where the gradient is small beside its largest term, which on a flat utility can be far from the
-reply. Newton's method has no such scale. It goes on until each KKT condition holds to the rounding of its own terms.
+response. Newton's method has no such scale. It goes on until each KKT condition holds to the rounding of its own terms.
 """
 
 from __future__ import annotations
@@ -11,15 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engines.checked import solve_exactly
-from .._engines.convex import suits_active_set
-from .._engines.outcome import Outcome, Status
-from .._model.bilevel import Multipliers
-from .._model.mpec import Lpec
-from .._model.sparse import Vector, largest
-from .._nl.problem import INFINITE
-from .._proofs.evidence import Evidence
-from .player import PlayerSolver
+from bilevel_nl._backends.checked.evidence import Evidence
+from bilevel_nl._backends.checked.program import solve_exactly
+from bilevel_nl._backends.continuous.qp import suits_active_set
+from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._core.tolerances import INFINITE
+from bilevel_nl._model.algebra.sparse import Vector, largest
+from bilevel_nl._model.bilevel import Multipliers
+from bilevel_nl._model.mpec import Lpec
+
+from .solver import PlayerSolver
 
 _NEWTON_STEPS = 60
 _STEPS_AT_A_KINK = 4
@@ -27,17 +28,17 @@ _UNDERFLOW = 1e-280
 _PRICE_ERROR = 1e5  # times rounding: a price this near to a tie does not make the follower unbounded
 
 
-def exact_reply(solver: PlayerSolver, z: Vector) -> Outcome:
+def exact_response(solver: PlayerSolver, z: Vector) -> Outcome:
     """SOLVED only if exact. A FAILED outcome still has the best point and bound that were reached."""
     player, z = solver.player, z[: solver.bilevel.n]
-    if player.degree == 3:
+    if not solver.structure.is_at_most_quadratic:
         first = solver.descend(z)
         if not np.isfinite(first.point).all():
             return first
-        reply = _by_newton(solver, first)
-        stop = reply if reply.solved else first
+        response = _by_newton(solver, first)
+        stop = response if response.solved else first
         if (other := solver.unless_endless(stop)) is stop:
-            return reply
+            return response
         return _by_newton(solver, other) if other.solved else other
     origin = z.copy()
     origin[solver.y] = 0
@@ -64,7 +65,7 @@ def local_model(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Lpec:
     slopes, jacobian = player.curvature(z, multipliers), player.rows.jacobian(z).take_columns(solver.y)
     hessian, others = slopes.take_columns(solver.y), z.copy()
     others[solver.y] = 0
-    rest = player.rows(others) if player.polyhedral else player.rows(z) - jacobian @ y
+    rest = player.rows(others) if solver.structure.is_polyhedral else player.rows(z) - jacobian @ y
     return Lpec(
         player.field(z) - hessian @ y,
         jacobian,
@@ -98,7 +99,7 @@ def _judged(solver: PlayerSolver, model: Lpec, z: Vector, multipliers: Vector, s
 def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
     player, own = solver.player, solver.y
     z, multipliers = first.point, first.multipliers.rows
-    if not first.solved and not player.polyhedral:
+    if not first.solved and not solver.structure.is_polyhedral:
         return first
     best = replace(first, status=Status.FAILED if first.solved else first.status)
     for _ in range(_NEWTON_STEPS if player.field.smooth and player.rows.smooth else _STEPS_AT_A_KINK):
@@ -110,7 +111,11 @@ def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
             found, pull = _judged(solver, tangent, z, multipliers, Status.SOLVED), lost_slopes(solver, z)
             if not pull.any():
                 return found
-            if (most := _longest_step(model, z[own], pull)) == np.inf or not player.polyhedral or most <= 1e-9:
+            if (
+                (most := _longest_step(model, z[own], pull)) == np.inf
+                or not solver.structure.is_polyhedral
+                or most <= 1e-9
+            ):
                 return replace(found, status=Status.UNBOUNDED if most == np.inf else Status.FAILED, bound=-np.inf)
             z = z.copy()
             z[own] = np.clip(z[own] + most * (1 + 1e-15) * pull, model.lower, model.upper)
@@ -179,7 +184,7 @@ def _line_search(solver: PlayerSolver, model: Lpec, z: Vector, target: Vector, m
         return at(1)
     if last > 0:
         return at(_root(slope, 0, 1))
-    most = max(1.0, _longest_step(model, y, d)) if player.polyhedral else 1.0
+    most = max(1.0, _longest_step(model, y, d)) if solver.structure.is_polyhedral else 1.0
     short = 1.0
     while short < most:
         long = min(4 * short, most)

@@ -1,7 +1,7 @@
-"""An integer follower's reply, from its MIP and never from the relaxation.
+"""An integer follower's response, from its MIP and never from the relaxation.
 
 A library lets an integer of 1 - 1e-10 pass for one, which beside a large coefficient buys room that the follower does
-not have. So every reply is rounded, its continuous part is solved again exactly, and its rows must then hold.
+not have. So every response is rounded, its continuous part is solved again exactly, and its rows must then hold.
 """
 
 from __future__ import annotations
@@ -10,17 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engines.checked import solve_exactly
-from .._engines.highs import unsolved
-from .._engines.margins import with_loosened_mixed_rows
-from .._engines.mip import MipResult, doubt_of_mip, solve_mip
-from .._engines.outcome import Outcome, Status
-from .._model.bilevel import Multipliers, excess
-from .._model.sparse import ROUNDING, Vector, renumber
-from .._pairs.complementarity import Tree
+from bilevel_nl._backends.checked.program import solve_exactly
+from bilevel_nl._backends.complementarity.tree import ComplementarityTree
+from bilevel_nl._backends.continuous.lp import unsolved
+from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._backends.trees.mip import MipResult, risk_in_mip, solve_mip
+from bilevel_nl._backends.trust.margins import with_loosened_mixed_rows
+from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._model.algebra.sparse import Vector, renumber
+from bilevel_nl._model.bilevel import Multipliers, excess
+
 from .exact import local_model
-from .player import PlayerSolver
 from .residuals import would_move
+from .solver import PlayerSolver
 
 _GAP = 1e-12
 _LIBRARY = 1e-10  # of the objective's terms
@@ -46,7 +48,7 @@ class _Problem:
         self._noise = ROUNDING * player.rows.term_sizes(z) + _ACCURACY * (abs(player.rows.linear) @ np.abs(continuous))
 
     def with_integers_of(self, y: Vector) -> Outcome:
-        """The exact reply among those with these integers."""
+        """The exact response among those with these integers."""
         program, whole = self.program, self.program.integers
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[whole] = upper[whole] = np.round(y[whole]) + 0.0
@@ -69,7 +71,7 @@ class _Problem:
             found = solve_exactly(widened, self._solver.clock, _ACCURACY)
         return found
 
-    def as_reply(self, found: Outcome, bound: float = -np.inf, library: str = "") -> Outcome:
+    def as_response(self, found: Outcome, bound: float = -np.inf, library: str = "") -> Outcome:
         z = self._z.copy()
         multipliers = Multipliers(found.multipliers.rows, 0 * z)
         if not found.solved:
@@ -80,18 +82,18 @@ class _Problem:
     def by_highs(self, confirmed: bool) -> Outcome | None:
         """None unless its answer is within the rule of trust, and stands when it is rounded."""
         program = self.program
-        if program.hessian is not None or doubt_of_mip(program) is not None:
+        if program.hessian is not None or risk_in_mip(program) is not None:
             return None
         program = replace(program, row_lower=program.row_lower - self._noise, row_upper=program.row_upper + self._noise)
         found = solve_mip(program, self._solver.clock)
         if found.status not in (Status.SOLVED, Status.INFEASIBLE) or (confirmed and self._is_disputed(found)):
             return None
         if found.status is Status.INFEASIBLE:
-            return self.if_endless() or self.as_reply(unsolved(program, Status.INFEASIBLE))
+            return self.if_endless() or self.as_response(unsolved(program, Status.INFEASIBLE))
         exact = self.with_integers_of(found.points[-1])
         if not exact.solved or abs(exact.value - found.bound) > self._slack(exact.point):
             return None
-        return self.as_reply(exact, found.bound, "HiGHS")
+        return self.as_response(exact, found.bound, "HiGHS")
 
     def _slack(self, y: Vector) -> float:
         """By which the library's bound may differ from an exact value."""
@@ -113,7 +115,7 @@ class _Problem:
         if np.isfinite(program.upper - program.lower).all():
             return None
         relaxed = solve_exactly(program, self._solver.clock, _ACCURACY)
-        return self.as_reply(relaxed) if relaxed.status is Status.UNBOUNDED else None
+        return self.as_response(relaxed) if relaxed.status is Status.UNBOUNDED else None
 
     def by_our_tree(self) -> Outcome:
         """Slower, but every node is checked, so it takes any spread of numbers."""
@@ -131,50 +133,52 @@ class _Problem:
             return np.inf if found.status is Status.INFEASIBLE else found.bound
 
         unit, clock = min(1.0, abs(self._solver.player.scale)), self._solver.clock
-        tree = Tree(self.program, clock, gap=_GAP, unit=unit, on_incumbent=accept, with_integers=least_value).search()
+        tree = ComplementarityTree(
+            self.program, clock, gap=_GAP, unit=unit, on_incumbent=accept, with_integers=least_value
+        ).search()
         if tree.unbounded:
-            return self.as_reply(unsolved(self.program, Status.UNBOUNDED))
+            return self.as_response(unsolved(self.program, Status.UNBOUNDED))
         if not best.solved and tree.proved:
-            return self.as_reply(unsolved(self.program, Status.INFEASIBLE))
-        return self.as_reply(best, tree.bound)
+            return self.as_response(unsolved(self.program, Status.INFEASIBLE))
+        return self.as_response(best, tree.bound)
 
 
-def integer_reply(solver: PlayerSolver, z: Vector, confirmed: bool = False) -> Outcome:
+def integer_response(solver: PlayerSolver, z: Vector, confirmed: bool = False) -> Outcome:
     """It has a bound, and the multipliers of its continuous part. An unbounded one may have a ray in y.
 
-    A claim needs the bound `confirmed`. A cut does not, since any feasible reply gives a valid one.
+    A claim needs the bound `confirmed`. A cut does not, since any feasible response gives a valid one.
     """
     problem = _Problem(solver, z)
     return problem.by_highs(confirmed) or problem.if_endless() or problem.by_our_tree()
 
 
-def continuous_reply(solver: PlayerSolver, z: Vector) -> Outcome:
-    """The best reply that keeps z's integers."""
+def continuous_response(solver: PlayerSolver, z: Vector) -> Outcome:
+    """The best response that keeps z's integers."""
     problem = _Problem(solver, z)
-    return problem.as_reply(problem.with_integers_of(z[solver.y]))
+    return problem.as_response(problem.with_integers_of(z[solver.y]))
 
 
-def would_change(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
-    """A variable that the player would move on its way to this best reply, or None if z is as good.
+def would_change(solver: PlayerSolver, z: Vector, response: Outcome) -> int | None:
+    """A variable that the player would move on its way to this best response, or None if z is as good.
 
     As with a continuous follower, a gain counts however small it is beside f, unless z's inaccuracy explains it.
     """
-    player, held = solver.player, continuous_reply(solver, z)
+    player, held = solver.player, continuous_response(solver, z)
     assert player.objective is not None
     if not held.solved:
         return None
     if (moved := would_move(solver, z, held)) is not None:
         return moved
-    d = (reply.point - held.point)[solver.y]
-    if not (changed := player.integers[reply.point[player.integers] != held.point[player.integers]]).size:
+    d = (response.point - held.point)[solver.y]
+    if not (changed := player.integers[response.point[player.integers] != held.point[player.integers]]).size:
         return None
 
     # f is quadratic, so the mean of its two gradients gives the gain without the terms that do not change.
-    gain = -float((player.field(held.point) + player.field(reply.point)) @ d) / 2
-    terms = player.field.term_sizes(held.point) + player.field.term_sizes(reply.point)
-    slopes = player.objective.gradient(held.point) - player.objective.gradient(reply.point)
-    slopes -= player.rows.linear.T @ (held.multipliers.rows - reply.multipliers.rows)
-    pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(reply.multipliers.rows))
+    gain = -float((player.field(held.point) + player.field(response.point)) @ d) / 2
+    terms = player.field.term_sizes(held.point) + player.field.term_sizes(response.point)
+    slopes = player.objective.gradient(held.point) - player.objective.gradient(response.point)
+    slopes -= player.rows.linear.T @ (held.multipliers.rows - response.multipliers.rows)
+    pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(response.multipliers.rows))
     error = solver.bilevel.inaccuracy(z)
     error[solver.y] = 0
     explained = float(np.abs(slopes) @ error + _ACCURACY * (terms @ np.abs(d)) + ROUNDING * (pull @ np.abs(z)))

@@ -1,4 +1,4 @@
-"""The kinds of follower. Each can reply at a given x, and say what bound it has on any other reply.
+"""The kinds of follower. Each can respond at a given x, and say what bound it has on any other response.
 
 A new kind is a class here, and an entry in `_KINDS`.
 """
@@ -11,17 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.nlp import Settings
-from .._engines.outcome import Outcome, Status
-from .._model.bilevel import Multipliers
-from .._model.convexity import is_semidefinite
-from .._model.functions import Functions
-from .._model.sparse import ROUNDING, Indices, Mask, Vector, largest
-from .exact import exact_reply
-from .integer import continuous_reply, integer_reply, would_change
-from .player import EXACT, PlayerSolver
+from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, largest
+from bilevel_nl._model.bilevel import Multipliers
+
+from .exact import exact_response
+from .integer import continuous_response, integer_response, would_change
 from .residuals import scaled_projection, would_jump, would_move
 from .slopes import NEIGHBOURHOOD
+from .solver import EXACT, PlayerSolver
 from .spatial import prove
 
 _GAIN = 1e-8  # in the follower's scaled objective, so that its units do not matter
@@ -33,9 +35,9 @@ _LAST_DIGIT = Settings(tolerance=1e-22, iterations=40, push=1e-9, barrier=1e-9) 
 class Finding(NamedTuple):
     """What solving a follower afresh shows of a point. It is proved optimal if the bound is near its own value."""
 
-    reply: Outcome
-    least: float  # what the reply is worth; infinite if there is none
-    bound: float = -np.inf  # no reply is worth less
+    response: Outcome
+    least: float  # what the response is worth; infinite if there is none
+    bound: float = -np.inf  # no response is worth less
     moved: int | None = None  # a variable that the player would move, however little that gains
     why: str = ""  # there is no better bound
     library: str = ""  # whose tree the bound rests on, if it was not checked
@@ -48,7 +50,7 @@ class Follower:
     solver: PlayerSolver
     z: Vector
 
-    convex = False  # whether all its best replies share their multipliers
+    convex = False  # whether all its best responses share their multipliers
 
     def applies(self) -> bool:
         return True
@@ -73,34 +75,34 @@ class Follower:
         size = abs(now) if self.provable or abs(now) <= _USUAL_LEVEL else min(abs(now), self.solver.variation(self.z))
         return _GAIN * max(1, size / _USUAL_LEVEL) + ROUNDING * terms
 
-    def replies(self, settings: Settings) -> list[Outcome]:
+    def responses(self, settings: Settings) -> list[Outcome]:
         """Best first, with z's y as the start."""
         return self.solver.search(self.z)
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """`enough` is the bound that would prove z optimal. Without `thorough`, a search is brief."""
-        reply = self.solver.search(self.z, thorough)[0]
-        least = self.solver.worth(reply)
-        if reply.status is Status.UNBOUNDED or not (thorough and enough <= least < np.inf):
-            return Finding(reply, least)
-        if (moved := would_jump(self.solver, self.z, reply)) is not None:
-            return Finding(reply, least, moved=moved)
-        if (sloping := self._on_a_slope(reply, least)) is not None:
+        response = self.solver.search(self.z, thorough)[0]
+        least = self.solver.worth(response)
+        if response.status is Status.UNBOUNDED or not (thorough and enough <= least < np.inf):
+            return Finding(response, least)
+        if (moved := would_jump(self.solver, self.z, response)) is not None:
+            return Finding(response, least, moved=moved)
+        if (sloping := self._on_a_slope(response, least)) is not None:
             return sloping
         proof = prove(self.solver, self.z, enough + 0.1 * (self.level()[0] - enough))
-        if proof.reply is not None and (found := self.solver.worth(proof.reply)) < least:
-            reply, least = proof.reply, found
-        if proof.bound > least + (self.level()[0] - enough):  # a reply has shown it to be wrong
-            return Finding(reply, least, why="a reply is better than SCIP's bound")
-        return Finding(reply, least, min(proof.bound, least), why=proof.why, library="SCIP")
+        if proof.response is not None and (found := self.solver.worth(proof.response)) < least:
+            response, least = proof.response, found
+        if proof.bound > least + (self.level()[0] - enough):  # a response has shown it to be wrong
+            return Finding(response, least, why="a reply is better than SCIP's bound")
+        return Finding(response, least, min(proof.bound, least), why=proof.why, library="SCIP")
 
-    def _on_a_slope(self, reply: Outcome, least: float) -> Finding | None:
+    def _on_a_slope(self, response: Outcome, least: float) -> Finding | None:
         """If z is on one that is too gentle for values to show."""
         solver, z = self.solver, self.z
-        if solver.player.degree < 3:
+        if solver.structure.is_at_most_quadratic:
             return None
         if (ray := solver.endless_ray(solver.as_outcome(z))) is not None:
-            return Finding(reply, least, moved=int(solver.y[np.abs(ray).argmax()]))
+            return Finding(response, least, moved=int(solver.y[np.abs(ray).argmax()]))
         if (lower := solver.further_down(z, NEIGHBOURHOOD)) is not None:
             return Finding(lower, least, moved=int(np.abs(lower.point - z).argmax()))
         return None
@@ -111,16 +113,16 @@ class Follower:
         lower = self.solver.further_down(self.z if nearby is None else nearby, _LEAST_MOVE)
         return nearby if lower is None else lower.point
 
-    def _if_it_gains(self, reply: Outcome) -> Vector | None:
+    def _if_it_gains(self, response: Outcome) -> Vector | None:
         value = self.objective.value(self.z)
-        return reply.point if self.solver.worth(reply) < value - 1e-13 * abs(value) else None
+        return response.point if self.solver.worth(response) < value - 1e-13 * abs(value) else None
 
     def multipliers(self) -> Multipliers | None:
-        """At z, which is a best reply. None for a kind that has none."""
+        """At z, which is a best response. None for a kind that has none."""
         return self.solver.fit_multipliers(self.z)
 
-    def is_only_reply(self) -> bool:
-        """Whether z is proved to be its one best reply."""
+    def is_only_response(self) -> bool:
+        """Whether z is proved to be its one best response."""
         return False
 
 
@@ -128,25 +130,32 @@ class Kinked(Follower):
     """Convex, but not smooth. A subgradient may still give a bound."""
 
     def applies(self) -> bool:
-        return self.solver.convex_at(self.z)
+        return self.solver.structure.is_convex_at(self.z)
 
     def finding(self, enough: float, thorough: bool) -> Finding:
-        reply = exact_reply(self.solver, self.z)
-        least = reply.value if reply.solved else self.solver.worth(reply)
-        if reply.status is Status.UNBOUNDED or least == np.inf:
-            if reply.status is not Status.FAILED or self.solver.player.degree == 1:
-                return Finding(reply, np.inf)
-        elif reply.solved or reply.bound >= enough or least < enough:
-            moved = would_move(self.solver, self.z, reply) if reply.solved and self.provable else None
-            sloping = self._on_a_slope(reply, least) if moved is None and least >= enough else None
-            return sloping or Finding(reply, least, reply.bound, moved)
+        response = exact_response(self.solver, self.z)
+        least = response.value if response.solved else self.solver.worth(response)
+        if response.status is Status.UNBOUNDED or least == np.inf:
+            if response.status is not Status.FAILED or self.solver.structure.is_linear:
+                return Finding(response, np.inf)
+        elif response.solved or response.bound >= enough or least < enough:
+            moved = would_move(self.solver, self.z, response) if response.solved and self.provable else None
+            sloping = self._on_a_slope(response, least) if moved is None and least >= enough else None
+            return sloping or Finding(response, least, response.bound, moved)
         return super().finding(enough, thorough)
 
     def multipliers(self) -> Multipliers | None:
         """A fit in least squares would lose the tiny multipliers of a flat follower."""
-        reply, z = exact_reply(self.solver, self.z) if self.solver.player.degree == 3 else None, self.z
-        if reply is not None and reply.solved and largest((reply.point - z) / np.maximum(np.abs(z), 1)) <= 1e-8:
-            return reply.multipliers
+        response, z = (
+            exact_response(self.solver, self.z) if not self.solver.structure.is_at_most_quadratic else None,
+            self.z,
+        )
+        if (
+            response is not None
+            and response.solved
+            and largest((response.point - z) / np.maximum(np.abs(z), 1)) <= 1e-8
+        ):
+            return response.multipliers
         return super().multipliers()
 
 
@@ -162,25 +171,28 @@ class Convex(Kinked):
     def applies(self) -> bool:
         return self.objective.smooth and super().applies()
 
-    def replies(self, settings: Settings) -> list[Outcome]:
+    def responses(self, settings: Settings) -> list[Outcome]:
         solver, z = self.solver, self.z
-        first = exact_reply(solver, z) if settings is EXACT else solver.descend(z, settings)
+        first = exact_response(solver, z) if settings is EXACT else solver.descend(z, settings)
         if settings is EXACT and first.status is Status.FAILED and solver.worth(first) < np.inf:
             first = solver.descend(z)  # it may lack multipliers, and then has no exact KKT point
-        settled = first.status in (Status.SOLVED, Status.UNBOUNDED) or solver.player.degree == 1
-        return [first] if settled else super().replies(settings)
+        settled = first.status in (Status.SOLVED, Status.UNBOUNDED) or solver.structure.is_linear
+        return [first] if settled else super().responses(settings)
 
     def preferred_nearby(self) -> Vector | None:
-        if not (reply := exact_reply(self.solver, self.z)).solved:
+        if not (response := exact_response(self.solver, self.z)).solved:
             return super().preferred_nearby()
-        return reply.point if would_move(self.solver, self.z, reply) is not None else self._if_it_gains(reply)
+        return response.point if would_move(self.solver, self.z, response) is not None else self._if_it_gains(response)
 
-    def is_only_reply(self) -> bool:
+    def is_only_response(self) -> bool:
         solver, z = self.solver, self.z
-        if not (reply := exact_reply(solver, z)).solved or largest((reply.point - z) / solver.bilevel.sizes(z)) > 1e-11:
+        if (
+            not (response := exact_response(solver, z)).solved
+            or largest((response.point - z) / solver.bilevel.sizes(z)) > 1e-11
+        ):
             return False
-        inside = np.flatnonzero(reply.multipliers.bounds[solver.y] == 0)
-        curvature = solver.player.curvature(z, reply.multipliers.rows)
+        inside = np.flatnonzero(response.multipliers.bounds[solver.y] == 0)
+        curvature = solver.player.curvature(z, response.multipliers.rows)
         return is_semidefinite(curvature.take_rows(inside).take_columns(solver.y[inside]), strictly=True)
 
 
@@ -194,22 +206,22 @@ class Integer(Follower):
     def provable(self) -> bool:
         return True
 
-    def replies(self, settings: Settings) -> list[Outcome]:
-        return [integer_reply(self.solver, self.z)]
+    def responses(self, settings: Settings) -> list[Outcome]:
+        return [integer_response(self.solver, self.z)]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
-        reply = integer_reply(self.solver, self.z, confirmed=True)
-        if not reply.solved:
-            return Finding(reply, np.inf)
-        moved = would_change(self.solver, self.z, reply) if reply.value >= enough else None
-        return Finding(reply, reply.value, reply.bound, moved, library=reply.library)
+        response = integer_response(self.solver, self.z, confirmed=True)
+        if not response.solved:
+            return Finding(response, np.inf)
+        moved = would_change(self.solver, self.z, response) if response.value >= enough else None
+        return Finding(response, response.value, response.bound, moved, library=response.library)
 
     def preferred_nearby(self) -> Vector | None:
         if len(self.solver.player.integers) == len(self.solver.y):
             return None
-        if not (reply := continuous_reply(self.solver, self.z)).solved:
+        if not (response := continuous_response(self.solver, self.z)).solved:
             return None
-        return reply.point if would_move(self.solver, self.z, reply) is not None else self._if_it_gains(reply)
+        return response.point if would_move(self.solver, self.z, response) is not None else self._if_it_gains(response)
 
     def multipliers(self) -> Multipliers | None:
         return None
@@ -241,9 +253,9 @@ class Split(Follower):
         value = self.objective.value(point) if all(outcome.value < np.inf for outcome in outcomes) else np.inf
         return Outcome(status, point, value, Multipliers(rows, bounds))
 
-    def replies(self, settings: Settings) -> list[Outcome]:
+    def responses(self, settings: Settings) -> list[Outcome]:
         """Each part's best together, and then with one part changed at a time, in case that ties."""
-        each = [part.replies(settings) for part, _ in self.parts]
+        each = [part.responses(settings) for part, _ in self.parts]
         best = [outcomes[0] for outcomes in each]
         changed = [[*best[:k], other, *best[k + 1 :]] for k, outcomes in enumerate(each) for other in outcomes[1:]]
         return [self._joined(outcomes) for outcomes in (best, *changed)]
@@ -257,7 +269,7 @@ class Split(Follower):
             needed = max(own, now - share)
             found = part.finding(needed, thorough)
             if found.moved is None and found.least < own:
-                found = found._replace(moved=int(np.abs(found.reply.point - self.start).argmax()))
+                found = found._replace(moved=int(np.abs(found.response.point - self.start).argmax()))
             if found.bound < own:
                 found = found._replace(bound=-np.inf)
             why = why or (found.why if found.bound < needed else "")
@@ -266,10 +278,10 @@ class Split(Follower):
         least = now + sum(found.least - now for found in findings)
         bound = now + sum(found.bound - now for found in findings)
         library = next((found.library for found in findings if found.library), "")
-        return Finding(self._joined([found.reply for found in findings]), least, bound, moved, why, library)
+        return Finding(self._joined([found.response for found in findings]), least, bound, moved, why, library)
 
-    def is_only_reply(self) -> bool:
-        return all(part.is_only_reply() for part, _ in self.parts)
+    def is_only_response(self) -> bool:
+        return all(part.is_only_response() for part, _ in self.parts)
 
     def _part(self, positions: Indices) -> tuple[Follower, Indices]:
         solver, rows = self.solver.part(positions)
@@ -316,14 +328,14 @@ class Pinned(Split):
         return found._replace(moved=int(np.abs(self.z - self.start).argmax()))  # sqrt(1e-9) is far from zero
 
     def preferred_nearby(self) -> Vector | None:
-        return reply.point if (reply := self.replies(EXACT)[0]).solved else None
+        return response.point if (response := self.responses(EXACT)[0]).solved else None
 
     def multipliers(self) -> Multipliers | None:
         return None
 
 
 class Variational(Follower):
-    """A variational inequality. `Followers` finds its replies, as it does a game's, from the KKT conditions."""
+    """A variational inequality. `Followers` finds its responses, as it does a game's, from the KKT conditions."""
 
     def applies(self) -> bool:
         return self.solver.player.objective is None
@@ -331,7 +343,7 @@ class Variational(Follower):
     @property
     def provable(self) -> bool:
         player = self.solver.player
-        return player.field.smooth and player.rows.smooth and self.solver.convex_at(self.z)
+        return player.field.smooth and player.rows.smooth and self.solver.structure.is_convex_at(self.z)
 
     def level(self) -> tuple[float, float]:
         terms = float(np.abs(self.solver.player.field(self.z)) @ np.abs(self.z[self.solver.y]))
@@ -341,17 +353,19 @@ class Variational(Follower):
         """By Fukushima's regularised gap, which is zero only at a solution."""
         solver, z, level = self.solver, self.z, self.level()[0]
         y, field = z[solver.y], solver.player.field(z)
-        reply = solver.project(z, y - field)
-        step = reply.point[solver.y] - y
-        gap = solver.worth(replace(reply, value=float(field @ step + step @ step / 2))) if reply.solved else np.inf
-        if not solver.convex_at(z) or reply.status is Status.INFEASIBLE:
-            return Finding(reply, level + gap)
-        exact = scaled_projection(solver, z, reply.multipliers.rows)
+        response = solver.project(z, y - field)
+        step = response.point[solver.y] - y
+        gap = (
+            solver.worth(replace(response, value=float(field @ step + step @ step / 2))) if response.solved else np.inf
+        )
+        if not solver.structure.is_convex_at(z) or response.status is Status.INFEASIBLE:
+            return Finding(response, level + gap)
+        exact = scaled_projection(solver, z, response.multipliers.rows)
         if not exact.solved:
-            return Finding(reply, level + gap)
-        if not reply.solved:  # a set with no interior stops Ipopt, but not the pivoting method
+            return Finding(response, level + gap)
+        if not response.solved:  # a set with no interior stops Ipopt, but not the pivoting method
             gap = float(field @ (exact.point - z)[solver.y])
-        return Finding(reply, level + gap, level + gap, would_move(solver, z, exact))
+        return Finding(response, level + gap, level + gap, would_move(solver, z, exact))
 
 
 _KINDS = (Variational, Integer, Pinned, Convex, Separable, Kinked, Follower)  # the first that applies is taken

@@ -5,8 +5,9 @@ It converges for a continuous monotone mapping. Their step size is adapted as in
 
 import numpy as np
 
-from .._model.sparse import Vector, largest
-from .player import PlayerSolver
+from bilevel_nl._model.algebra.sparse import Vector, largest
+
+from .solver import PlayerSolver
 
 _SIGMA, _GAMMA, _THETA = 0.3, 0.5, 4.0
 

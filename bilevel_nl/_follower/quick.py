@@ -1,4 +1,4 @@
-"""Many replies of a linear follower whose costs alone move with x. They are unchecked, and ties fall either way."""
+"""Many responses of a linear follower whose costs alone move with x. They are unchecked, and ties fall either way."""
 
 from __future__ import annotations
 
@@ -6,17 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engines.highs import LinearProgram
-from .._engines.outcome import Status
-from .._model.mpec import Lpec
-from .._model.sparse import Vector
+from bilevel_nl._backends.continuous.lp import LinearProgram
+from bilevel_nl._backends.outcome import Status
+from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.mpec import Lpec
+
 from .exact import local_model
-from .player import PlayerSolver
+from .solver import PlayerSolver
 
-QuickReply = Callable[[Vector], Vector | None]  # from costs to y
+QuickResponse = Callable[[Vector], Vector | None]  # from costs to y
 
 
-def quick_replies(solver: PlayerSolver) -> QuickReply:
+def quick_responses(solver: PlayerSolver) -> QuickResponse:
     program = local_model(solver, np.zeros(solver.bilevel.n), np.zeros(len(solver.player.rows)))
     matrix = program.matrix.canonical()
     one_row_each = len(matrix.value) == len(program.cost) == len(np.unique(matrix.column))
@@ -26,15 +27,15 @@ def quick_replies(solver: PlayerSolver) -> QuickReply:
             return _by_sorting(program, solver)
     simplex = LinearProgram(program, solver.clock)
 
-    def reply(cost: Vector) -> Vector | None:
+    def response(cost: Vector) -> Vector | None:
         simplex.set_cost(cost)
         status, y, _ = simplex.run()
         return y if status is Status.SOLVED else None
 
-    return reply
+    return response
 
 
-def _by_sorting(program: Lpec, solver: PlayerSolver) -> QuickReply:
+def _by_sorting(program: Lpec, solver: PlayerSolver) -> QuickResponse:
     """Each part has one row, as a consumer who spreads a load over the day, and fills its cheapest variables first."""
     entries, (count, size) = program.matrix.canonical(), program.matrix.shape
     weight, row = entries.value, entries.row  # one for each column, in order
@@ -48,7 +49,7 @@ def _by_sorting(program: Lpec, solver: PlayerSolver) -> QuickReply:
         table.shape[1] * np.arange(count)[:, None],
     )
 
-    def reply(cost: Vector) -> Vector:
+    def response(cost: Vector) -> Vector:
         ratio = np.append(cost / weight, np.inf)
         columns = table.ravel()[ratio[table].argsort(axis=1) + offsets]
         rooms = room[columns]
@@ -58,4 +59,4 @@ def _by_sorting(program: Lpec, solver: PlayerSolver) -> QuickReply:
         solver.clock.work += 3e-5 + 3e-8 * size
         return empty + filled[:size] / weight
 
-    return reply
+    return response

@@ -11,22 +11,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engines.checked import solve_exactly
-from .._engines.outcome import Outcome, Status
-from .._model.bilevel import FEASIBILITY, Multipliers
-from .._model.sparse import ROUNDING, Sparse, Vector, accumulate
+from bilevel_nl._backends.checked.program import solve_exactly
+from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
+from bilevel_nl._model.algebra.sparse import Sparse, Vector, accumulate
+from bilevel_nl._model.bilevel import Multipliers
+
 from .exact import local_model, lost_slopes
-from .player import PlayerSolver
 from .slopes import LOOSER, NEIGHBOURHOOD
+from .solver import PlayerSolver
 
 _NEIGHBOURS = 16
 
 
-def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
-    """A variable that the player would move on its way to this exact reply, or None if z is as good."""
+def would_move(solver: PlayerSolver, z: Vector, response: Outcome) -> int | None:
+    """A variable that the player would move on its way to this exact response, or None if z is as good."""
     player, bilevel, y = solver.player, solver.bilevel, solver.y
-    sizes, multipliers = bilevel.sizes(z), reply.multipliers.rows
-    d = (reply.point - z)[y]
+    sizes, multipliers = bilevel.sizes(z), response.multipliers.rows
+    d = (response.point - z)[y]
     d[np.abs(d) <= FEASIBILITY * sizes[y]] = 0
     if not d.any():
         return None
@@ -52,29 +54,29 @@ def would_move(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
     return int(y[distance.argmax()]) if distance.any() else None
 
 
-def would_jump(solver: PlayerSolver, z: Vector, reply: Outcome) -> int | None:
-    """The same for any reply that a search has found, if it lies well away from z.
+def would_jump(solver: PlayerSolver, z: Vector, response: Outcome) -> int | None:
+    """The same for any response that a search has found, if it lies well away from z.
 
-    Such a reply has no exact multipliers. Its gain is set against all that f varies by in the neighbourhood of z.
+    Such a response has no exact multipliers. Its gain is set against all that f varies by in the neighbourhood of z.
     """
     player, bilevel, y = solver.player, solver.bilevel, solver.y
     assert player.objective is not None
     f, sizes = player.objective, bilevel.sizes(z)
-    distance = np.abs(reply.point - z)[y] / sizes[y]
+    distance = np.abs(response.point - z)[y] / sizes[y]
     if not distance.max() > NEIGHBOURHOOD:
         return None
     around = np.tile(z, (_NEIGHBOURS, 1))
     around[:, y] += NEIGHBOURHOOD * sizes[y] * np.random.default_rng(0).uniform(-1, 1, (_NEIGHBOURS, len(y)))
     changes = np.abs(f.at_many(np.clip(around, bilevel.lower, bilevel.upper))[:, 0] - f.value(z))
     explained = float(changes[np.isfinite(changes)].max(initial=0))
-    explained += 4 * ROUNDING * float(f.term_sizes(z)[0] + f.term_sizes(reply.point)[0])
+    explained += 4 * ROUNDING * float(f.term_sizes(z)[0] + f.term_sizes(response.point)[0])
 
     error = LOOSER * bilevel.inaccuracy(z)
     error[y] = 0
-    pull = abs(player.rows.jacobian(reply.point)).T @ np.abs(reply.multipliers.rows)
-    by_x = np.abs(f.gradient(z) - f.gradient(reply.point)) + pull
+    pull = abs(player.rows.jacobian(response.point)).T @ np.abs(response.multipliers.rows)
+    by_x = np.abs(f.gradient(z) - f.gradient(response.point)) + pull
     explained += float(by_x[error > 0] @ error[error > 0])
-    return int(y[distance.argmax()]) if f.value(z) - solver.worth(reply) > explained else None
+    return int(y[distance.argmax()]) if f.value(z) - solver.worth(response) > explained else None
 
 
 def scaled_projection(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Outcome:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._model.sparse import Indices, Vector
+from bilevel_nl._model.algebra.sparse import Indices, Vector
 
 
 def scatter(centre: Vector, lower: Vector, upper: Vector, count: int, random: np.random.Generator) -> Vector:

@@ -1,4 +1,4 @@
-"""Long slopes, on which a follower moves though it gains less than any tolerance. On an endless one it has no reply.
+"""Long slopes, on which a follower moves though it gains less than any tolerance. On an endless one it has no response.
 
 The slope of 1 / y keeps its sign. That of exp(-y) runs out of digits, and that of exp(-u - v) + (u - v)^2 is soon lost
 in the rounding of the square. But an analytic function that is level on a ray is level on its whole line. So one that
@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.expressions import outline
-from .._model.bilevel import ACCURACY, Bilevel, Player, excess
-from .._model.sparse import ROUNDING, Indices, Mask, Sparse, Vector, largest
+from bilevel_nl._backends.trust.expressions import outline
+from bilevel_nl._core.tolerances import POINT_ACCURACY, ROUNDING
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, largest
+from bilevel_nl._model.bilevel import Bilevel, Player, excess
 
 NEIGHBOURHOOD = 1e-3  # of a variable's size: how far a solver may stop from a flat minimum
 LOOSER = 10  # times their usual inaccuracy, for the variables that a nonconvex player does not own
@@ -54,7 +55,7 @@ class Slopes:
 
     def endless_ray(self) -> Vector | None:
         """One in the player's variables, which stays in its set, and along which it falls for ever."""
-        if self._player.degree < 3 or np.isfinite(self._upper - self._lower).all() or not np.isfinite(self._z).all():
+        if np.isfinite(self._upper - self._lower).all() or not np.isfinite(self._z).all():
             return None
         for ray in self._rays():
             if self._falls_along(ray, _AHEAD if np.count_nonzero(ray) == 1 else _AHEAD[_AHEAD <= _FAR]):
@@ -225,7 +226,7 @@ class Slopes:
         """Of all variables, and zero for those that the ray moves."""
         errors = self._bilevel.inaccuracy(self._z) * LOOSER
         least = errors[self._y]
-        most = least * NEIGHBOURHOOD / (ACCURACY * LOOSER)
+        most = least * NEIGHBOURHOOD / (POINT_ACCURACY * LOOSER)
         own = np.clip(_NEWTON_STEPS * self._newton_step(ray == 0), least, most)
         errors[self._y] = np.where(ray == 0, own, 0)
         return errors

@@ -1,1 +1,1 @@
-"""The problem as stated: its partition, evaluators, structure and scaling."""
+"""The problem as the solvers see it: who owns what, its functions, its scaling and its structure."""

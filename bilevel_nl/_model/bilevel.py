@@ -8,13 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .convexity import Convexity, is_semidefinite
-from .functions import Functions
-from .implied import MARGIN, implied_bounds
-from .sparse import Indices, Mask, Sparse, Vector, indices, largest
-
-FEASIBILITY = 1e-6  # of the final check
-ACCURACY = 1e-7  # of a variable that is neither an integer nor on a bound, relative to its size
+from bilevel_nl._core.tolerances import POINT_ACCURACY
+from bilevel_nl._model.algebra.convexity import Convexity
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.implied import MARGIN, implied_bounds
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
 
 
 def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -75,35 +73,12 @@ class Player:
         assert self.mapping is not None
         return self.mapping
 
-    @cached_property
-    def has_constant_costs(self) -> bool:
-        """Whether it faces an LP whose costs do not move with x. The field alone would hide a jump."""
-        return self.degree == 1 and not len(self.field.pattern.row)
-
-    @cached_property
-    def polyhedral(self) -> bool:
-        return self.rows.degree_in(self.variables) == 1
-
-    @cached_property
-    def degree(self) -> int:
-        """1 if the player faces an LP, 2 if a QP, or else 3."""
-        return self.objective.degree_in(self.variables) if self.objective is not None and self.polyhedral else 3
-
     def curvature(self, z: Vector, multipliers: Vector) -> Sparse:
         """The derivative, in all variables, of the gradient of its Lagrangian in its own."""
         slopes = self.field.jacobian(z)
         if self.rows.curved.any() and multipliers.any():
             slopes += self.rows.hessian(z, -multipliers).take_rows(self.variables)
         return slopes.canonical()
-
-    def convex_within(self, lower: Vector, upper: Vector) -> bool:
-        if len(self.integers):
-            return False
-        if self.degree == 1 or (self.objective is None and self.polyhedral):
-            return True
-        if self.objective is not None and self.degree == 2 and not self.field.curved.any():
-            return is_semidefinite(self.field.linear.take_columns(self.variables))
-        return self.convexity is not None and self.convexity.holds(lower, upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,17 +139,6 @@ class Bilevel:
         """The leader's rows that do not involve y."""
         return ~(self.is_follower_row | self.is_coupling_row)
 
-    @cached_property
-    def convex_players(self) -> list[bool]:
-        """Which players are known to be convex in their own variables, whatever the leader does."""
-        return [self.is_convex(player, self.lower, self.upper) for player in self.players]
-
-    def is_convex(self, player: Player, lower: Vector, upper: Vector) -> bool:
-        """Within these bounds, or else within those that its rows imply: a sum of flows is not negative."""
-        if player.convex_within(lower, upper):
-            return True
-        return len(player.rows) > 0 and player.convex_within(*self.implied_for(player, lower, upper))
-
     def implied_for(
         self, player: Player, lower: Vector, upper: Vector, margin: float = MARGIN
     ) -> tuple[Vector, Vector]:
@@ -189,36 +153,6 @@ class Bilevel:
         own = np.isin(np.arange(self.n), player.variables) & (low <= high)
         return np.where(own, low, lower), np.where(own, high, upper)
 
-    @property
-    def has_integer_follower(self) -> bool:
-        return any(len(player.integers) for player in self.players)
-
-    @property
-    def is_equilibrium(self) -> bool:
-        return len(self.players) > 1 or any(player.objective is None for player in self.players)
-
-    @cached_property
-    def are_independent(self) -> bool:
-        """Whether there are followers, each with an objective, and no term or row of one has another's variable.
-
-        A term with none of its own variables is not part of a follower's objective.
-        """
-        owner = np.full(self.n, -1)
-        for number, player in enumerate(self.players):
-            owner[player.variables] = number
-        for number, player in enumerate(self.players):
-            if player.objective is None:
-                return False
-            if len(self.players) > 1:
-                seen = owner[np.r_[player.objective.pattern.column, player.rows.pattern.column]]
-                if np.any((seen >= 0) & (seen != number)):
-                    return False
-        return bool(self.players)
-
-    @cached_property
-    def has_objective(self) -> bool:
-        return bool(len(self.objective.pattern.row))
-
     def holding(self, z: Vector, free: Indices) -> tuple[Vector, Vector]:
         """Bounds that hold every variable at z except the free ones."""
         lower, upper = z[: self.n].copy(), z[: self.n].copy()
@@ -231,7 +165,7 @@ class Bilevel:
 
     def inaccuracy(self, z: Vector) -> Vector:
         """How far each variable may be from where a method meant it to be."""
-        error = ACCURACY * np.where((z == self.lower) | (z == self.upper), 0, self.sizes(z))
+        error = POINT_ACCURACY * np.where((z == self.lower) | (z == self.upper), 0, self.sizes(z))
         error[self.integers] = 0
         return error
 

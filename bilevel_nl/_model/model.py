@@ -6,32 +6,34 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import Code, Halt
-from .._nl.expansion import Expansion, expand
-from .._nl.operators import VARIABLE
-from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem, without_huge_bounds
-from .big_m import with_least_big_m
-from .bilevel import Bilevel, Multipliers, Player, Prices
-from .convexity import Convexity
-from .functions import Functions
-from .lowering import build_functions, lower_nodes
-from .origin import far_origin
-from .partition import Share, listing, partition
-from .price_tags import read_prices
-from .scaling import (
+from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._io.expansion import Expansion, expand
+from bilevel_nl._io.operators import VARIABLE
+from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR, Body, Problem, without_huge_bounds
+from bilevel_nl._model.algebra.convexity import Convexity
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.lowering import build_functions, lower_nodes
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices
+from bilevel_nl._model.presolve.big_m import with_least_big_m
+from bilevel_nl._model.presolve.origin import far_origin
+from bilevel_nl._model.presolve.shift import shifted
+from bilevel_nl._model.presolve.tidy import tidy
+from bilevel_nl._model.scaling.factors import (
     FOLLOWER_NORMS,
     LEADER_NORMS,
     ROW_NORMS,
     beside_extreme_limits,
+    penalty_units,
     polynomial_norms,
     power_of_two,
-    tame_penalties,
     variation,
 )
-from .shift import shifted
-from .sparse import Indices, Mask, Sparse, Vector, indices
-from .tidy import tidy
-from .units import natural_units
+from bilevel_nl._model.scaling.units import natural_units
+
+from .bilevel import Bilevel, Multipliers, Player, Prices
+from .partition import Share, listing, partition
+from .price_tags import read_prices
+from .structure.problem import Structure
 
 
 class Model:
@@ -68,6 +70,7 @@ class Model:
         limits = (np.where(self.imposed, limit, 0) for limit in (problem.row_lower, problem.row_upper))
         self.norms[:m] = beside_extreme_limits(self.norms[:m], self.functions, *limits)
         self.bilevel = self._build(owner)
+        self.structure = Structure(self.bilevel)
 
     def _build_functions(self, problem: Problem) -> None:
         self.problem = problem
@@ -124,7 +127,7 @@ class Model:
         for number, index, sign in objectives:
             objective = written.take(indices([index])).in_units(units).scaled(sign)
             own = continuous & ((owner[:n] == number) | (number == 0))
-            units = units * tame_penalties(objective, own, kept.lower[:n] / units, kept.upper[:n] / units)
+            units = units * penalty_units(objective, own, kept.lower[:n] / units, kept.upper[:n] / units)
 
         self.units, self.functions = units, written.in_units(units)
         self._lower, self._upper = kept.lower[:n] / units, kept.upper[:n] / units

@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.functions import Functions, Symbolic
+from bilevel_nl._model.algebra.implied import implied_bounds
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
+
 from .bilevel import excess
-from .convexity import is_semidefinite
-from .functions import Functions, Symbolic
-from .implied import implied_bounds
-from .sparse import Indices, Mask, Sparse, Vector, indices, largest
 
 
 @dataclass(frozen=True)

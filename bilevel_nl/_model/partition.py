@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
-from .._errors import Code, Halt, InputError
-from .._nl.problem import AT_LOWER, AT_UPPER, FOLLOWER, OBJECTIVE, ROW, VAR, Problem
+from bilevel_nl._core.errors import Code, Halt, InputError
+from bilevel_nl._io.problem import AT_LOWER, AT_UPPER, FOLLOWER, OBJECTIVE, ROW, VAR, Problem
 
 _SOS_SUFFIXES = ("sos", "sosref", "sosno", "ref")
 _NOUN = {VAR: "variable", ROW: "row", OBJECTIVE: "objective"}

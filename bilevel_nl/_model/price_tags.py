@@ -2,9 +2,10 @@
 
 import math
 
-from .._errors import Code, Halt
-from .._nl.operators import VARIABLE
-from .._nl.problem import OBJECTIVE, ROW, VAR, Body, Problem
+from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._io.operators import VARIABLE
+from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR, Body, Problem
+
 from .partition import Partition, listing
 
 _SUFFIX = "multiplier"

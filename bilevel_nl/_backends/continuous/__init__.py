@@ -1,0 +1,1 @@
+"""LPs, QPs and NLPs on the libraries. Their answers are unchecked, and serve only as heuristics."""

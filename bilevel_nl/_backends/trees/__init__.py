@@ -1,0 +1,1 @@
+"""The drivers for the trees of HiGHS and SCIP."""

@@ -1,1 +1,0 @@
-"""The tests that a point must pass: the final check, the certificate, and the check of a ray."""

@@ -1,0 +1,1 @@
+"""What every part needs: codes, options, tolerances, the clock and the log."""

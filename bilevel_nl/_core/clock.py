@@ -1,0 +1,64 @@
+"""The time limit, interrupts and the count of work, shared by every solver of a run."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from .errors import Code, Halt
+
+_GRACE = 0.6  # seconds
+
+
+class Clock:
+    def __init__(self, limit: float = math.inf) -> None:
+        self.started = time.monotonic()
+        self.limit = limit
+        self.interrupted = False
+        # Counted from iterations and problem sizes, never from time, so that runs repeat. A unit is
+        # about a second on a plain core.
+        self.work = 0.0
+        self.allowance = math.inf  # the work at which the present descent is given up
+        self.raised: BaseException | None = None  # by the user's own code; it ends the run, and then comes through
+        self.pulse: Callable[[], None] | None = None  # called whenever a solver looks at the clock
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    def remaining(self) -> float:
+        return self.limit - self.elapsed()
+
+    def expired(self) -> bool:
+        if self.pulse is not None:
+            self.pulse()
+        return self.interrupted or self.raised is not None or self.remaining() <= 0
+
+    @contextlib.contextmanager
+    def hosting(self) -> Iterator[None]:
+        """Run the user's code, and keep what it raises. Libraries swallow exceptions that are raised inside them."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except BaseException as error:
+            self.raised = self.raised or error
+
+    @contextlib.contextmanager
+    def grace(self, needed: bool = True) -> Iterator[None]:
+        """If `needed`, a moment past the limit or the interrupt, in which a method's last point may be checked."""
+        limit, interrupted = self.limit, self.interrupted
+        if needed:
+            self.limit, self.interrupted = self.elapsed() + _GRACE, False
+        try:
+            yield
+        finally:
+            self.limit, self.interrupted = limit, interrupted or self.interrupted
+
+    def halt(self) -> Halt:
+        if self.interrupted or self.raised is not None:
+            return Halt(Code.INTERRUPTED, "")
+        return Halt(Code.TIME_LIMIT, f"timelimit={self.limit:g}")
+
+    def check(self) -> None:
+        if self.expired():
+            raise self.halt()

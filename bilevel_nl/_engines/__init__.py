@@ -1,1 +1,0 @@
-"""LP, QP and NLP solvers behind small interfaces, and the careful ones that take over when a check fails."""

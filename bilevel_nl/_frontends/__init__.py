@@ -1,0 +1,1 @@
+"""The ways in and out: the Python call, the command, Pyomo, collections and reports."""

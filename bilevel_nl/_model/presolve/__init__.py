@@ -1,0 +1,1 @@
+"""Rewritings of the problem that keep its points and come before any solver."""

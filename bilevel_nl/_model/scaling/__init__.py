@@ -1,0 +1,1 @@
+"""Units for variables, rows and objectives."""

@@ -1,0 +1,190 @@
+"""The structure of one follower: its kind, its independent parts, what links it to x, and whether F opposes it."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices
+from bilevel_nl._model.bilevel import Bilevel, Player
+
+
+class FollowerKind(Enum):
+    """The problem that a follower faces, whatever the leader does."""
+
+    LINEAR = auto()  # an LP, whose costs, coefficients and limits may move with x
+    QUADRATIC = auto()  # a convex QP
+    CONVEX = auto()  # any other that is known to be convex
+    NONCONVEX = auto()  # one that is not known to be; it may still be convex at some x
+    INTEGER = auto()  # one with integer variables
+    VARIATIONAL = auto()  # a variational inequality, which has no objective
+
+
+class FollowerStructure:
+    """`player` is one of the problem's followers, a part of one, or several as one.
+
+    The last two inherit their convexity, which is then given as `convex`.
+    """
+
+    def __init__(self, bilevel: Bilevel, player: Player, convex: bool | None = None) -> None:
+        self.bilevel = bilevel
+        self.player = player
+        self._inherited_convexity = convex
+
+    @cached_property
+    def kind(self) -> FollowerKind:
+        if len(self.player.integers):
+            return FollowerKind.INTEGER
+        if self.player.objective is None:
+            return FollowerKind.VARIATIONAL
+        if self.is_linear:
+            return FollowerKind.LINEAR
+        if not self.is_convex:
+            return FollowerKind.NONCONVEX
+        if self.is_at_most_quadratic:
+            return FollowerKind.QUADRATIC
+        return FollowerKind.CONVEX
+
+    # The form of its functions in its own variables. These facts ignore integrality.
+
+    @cached_property
+    def is_polyhedral(self) -> bool:
+        """Whether its rows are linear at each x. Every best response of a smooth follower then has multipliers."""
+        return self.player.rows.degree_in(self.player.variables) == 1
+
+    @cached_property
+    def _degree(self) -> float:
+        objective = self.player.objective
+        if objective is None or not self.is_polyhedral:
+            return np.inf
+        return objective.degree_in(self.player.variables)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it faces an LP or a MILP at each x."""
+        return self._degree == 1
+
+    @property
+    def is_at_most_quadratic(self) -> bool:
+        """Whether it faces linear rows and a linear or quadratic objective, convex or not, at each x."""
+        return self._degree <= 2
+
+    @property
+    def has_constant_costs(self) -> bool:
+        """Whether it is linear, with costs that do not move with x. Its gradient alone would hide a jump."""
+        return self.is_linear and not len(self.player.field.pattern.row)
+
+    # Convexity
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it is known to be, at every x. Of a variational inequality, this speaks of its set."""
+        if self._inherited_convexity is not None:
+            return self._inherited_convexity
+        return self._is_convex_within(self.bilevel.lower, self.bilevel.upper)
+
+    def is_convex_at(self, z: Vector) -> bool:
+        """At z's x alone: x * y^2 is convex only for some."""
+        if self.is_convex:
+            return True
+        return self._is_convex_within(*self.bilevel.holding(z, self.player.variables))
+
+    def _is_convex_within(self, lower: Vector, upper: Vector) -> bool:
+        """Within these bounds, or else within those that its rows imply: a sum of flows is not negative."""
+        if self._is_convex_on_box(lower, upper):
+            return True
+        if not len(self.player.rows):
+            return False
+        return self._is_convex_on_box(*self.bilevel.implied_for(self.player, lower, upper))
+
+    def _is_convex_on_box(self, lower: Vector, upper: Vector) -> bool:
+        player = self.player
+        if len(player.integers):
+            return False
+        if self.is_linear:
+            return True
+        if player.objective is None and self.is_polyhedral:
+            return True
+        if self.is_at_most_quadratic and (hessian := self._constant_hessian) is not None:
+            return is_semidefinite(hessian)
+        return player.convexity is not None and player.convexity.holds(lower, upper)
+
+    @property
+    def _constant_hessian(self) -> Sparse | None:
+        """Of its objective in its own variables, if that is the same everywhere."""
+        field = self.player.field
+        if field.curved.any():
+            return None
+        return field.linear.take_columns(self.player.variables)
+
+    @cached_property
+    def has_definite_hessian(self) -> bool:
+        """Whether its objective is a strictly convex quadratic. On a convex set it then has one best response."""
+        hessian = self._constant_hessian
+        return hessian is not None and is_semidefinite(hessian, strictly=True)
+
+    # Independent parts
+
+    @cached_property
+    def part_of(self) -> Indices:
+        """For each of its variables, the number of its part, from 0: a commodity, a consumer or a fold.
+
+        No row and no term of its objective joins two parts.
+        """
+        player = self.player
+        y = player.variables
+        by_rows = player.rows.pattern.take_columns(y)
+        by_gradient = player.field.pattern.take_columns(y) + Sparse.identity(len(y))
+        links = [by_rows, by_gradient]
+        if player.terms is not None:  # a jump joins variables without showing in any derivative
+            links.append(player.terms.take_columns(y))
+        blocks = Sparse.stack(links).blocks()[: len(y)]
+        _, numbers = np.unique(blocks, return_inverse=True)
+        return numbers
+
+    # Linking variables: those of others on which its best response depends
+
+    @cached_property
+    def linking_in_rows(self) -> Indices:
+        """Those that move its feasible set."""
+        player = self.player
+        has_limit = np.isfinite(self.bilevel.row_lower) | np.isfinite(self.bilevel.row_upper)
+        pattern = player.rows.pattern
+        columns = pattern.column[has_limit[player.row_indices][pattern.row]]
+        return indices(np.setdiff1d(columns, player.variables))
+
+    @cached_property
+    def linking_in_objective(self) -> Indices:
+        """Those that move its marginal costs."""
+        field = self.player.field
+        moving = field.pattern if field.curved.any() else field.linear.canonical()
+        return indices(np.setdiff1d(moving.column, self.player.variables))
+
+    @cached_property
+    def linking(self) -> Indices:
+        return indices(np.union1d(self.linking_in_rows, self.linking_in_objective))
+
+    # Opposed aims
+
+    @cached_property
+    def zero_sum_weight(self) -> float | None:
+        """The w > 0 for which F = -w f + terms without its variables, if F and f are linear and there is one.
+
+        With c and d the costs of its variables in F and in f, w = -c'd / d'd is the only candidate. It counts if
+        c + w d is zero, to the rounding of each entry of c.
+        """
+        objective = self.bilevel.objective
+        if objective.curved[0] or not self.is_linear or len(self.linking_in_objective):
+            return None
+        origin = np.zeros(self.bilevel.n)
+        c = objective.gradient(origin)[self.player.variables]
+        d = self.player.field(origin)
+        if not d.any():
+            return None
+        weight = -float(c @ d / (d @ d))
+        cancels = np.all(np.abs(c + weight * d) <= ROUNDING * np.abs(c))
+        return weight if weight > 0 and cancels else None

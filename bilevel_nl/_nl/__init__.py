@@ -1,1 +1,0 @@
-"""The file formats: .nl to plain data and back, names, and .sol."""

@@ -1,1 +1,0 @@
-"""Our own solvers for programs with complementarity pairs: the homotopies, and branch-and-bound."""

@@ -1,0 +1,47 @@
+"""The single-level forms of a problem that several solvers share. Each is built when it is first read."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from bilevel_nl._model.bilevel import Prices
+from bilevel_nl._model.mpec import Lpec
+from bilevel_nl._model.structure.problem import Structure
+
+from .dual_revenue import without_revenue
+from .kkt import KktForm
+from .paid_prices import without_prices
+from .written_kkt import without_products
+
+
+class Forms:
+    def __init__(self, structure: Structure) -> None:
+        self._structure = structure
+
+    @cached_property
+    def kkt(self) -> KktForm:
+        return KktForm(self._structure.bilevel)
+
+    @cached_property
+    def high_point(self) -> KktForm:
+        """The high-point relaxation: the rows of both levels, with the leader choosing y."""
+        return KktForm(replace(self._structure.bilevel, players=[], prices=Prices.none()))
+
+    @property
+    def kkt_is_convex(self) -> bool:
+        """Whether the KKT form is an LP or a convex QP but for its pairs, with no help from strong duality."""
+        return self.kkt.mpec.as_lpec is not None
+
+    @cached_property
+    def convex(self) -> Lpec | None:
+        """The KKT form in matrices, if it is convex but for its pairs, or if strong duality makes it so."""
+        structure = self._structure
+        kkt = self.kkt
+        if self.kkt_is_convex:
+            return kkt.mpec.as_lpec
+        if not structure.has_complementarity and not structure.uses_duals:
+            return without_prices(kkt, structure.paid_prices)
+        if not structure.has_complementarity and (program := without_revenue(kkt, structure.dual_prices)):
+            return program
+        return without_products(kkt.mpec)

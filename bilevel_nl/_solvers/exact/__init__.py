@@ -1,0 +1,1 @@
+"""Solvers that prove a global optimum for a whole class of problems."""

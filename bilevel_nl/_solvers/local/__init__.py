@@ -1,0 +1,1 @@
+"""Solvers that find a point, and at best prove it stationary."""

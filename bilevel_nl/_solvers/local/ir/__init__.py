@@ -1,0 +1,1 @@
+"""Inexact restoration. algorithm.py has the paper's loop, and the other files its phases."""

@@ -1,0 +1,1 @@
+"""Descents from many starts, for method=auto."""

@@ -1,0 +1,1 @@
+"""The two trust-region methods, and the model that they share."""

@@ -1,0 +1,1 @@
+"""Frederiks and Still's local method for linear bilevel problems."""

@@ -1,0 +1,1 @@
+"""Which solvers run, in what order and for how long."""

@@ -1,0 +1,1 @@
+"""The default method. table.py is the whole plan, and the other files are its columns."""

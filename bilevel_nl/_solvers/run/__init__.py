@@ -1,0 +1,1 @@
+"""What the solvers of one run share."""

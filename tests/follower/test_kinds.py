@@ -1,0 +1,39 @@
+"""Each kind of follower is recognised, and proved where it can be."""
+
+import pytest
+from support import L2, MODELS
+
+import bilevel_nl
+
+
+@pytest.mark.parametrize("shape", ["sqrt({})", "{}^0.3"])
+def test_a_closed_site_makes_a_derivative_infinite(solve, shape):
+    terms = " + ".join(f"{i} * {shape.format(f'y[{i}]')}" for i in (1, 2, 3))
+    result = solve(f"""var open {{1..3}} binary; var y {{1..3}} >= 0 {L2};
+        maximize F: {terms} - 2.9 * sum {{i in 1..3}} open[i]; maximize f: {terms} {L2};
+        s.t. link {{i in 1..3}}: y[i] <= 9 * open[i] {L2}; s.t. all: sum {{i in 1..3}} y[i] <= 9 {L2};""")
+    assert (result.code, result.verified.follower) == (0, "proved"), result.message
+    assert [result.values[f"y[{i}]"] for i in (1, 2, 3)] == pytest.approx([0, 0, 9])
+    assert result.multipliers == {}  # there are none
+
+
+def test_a_follower_in_independent_parts_is_searched_part_by_part(solve):
+    result = solve(
+        f"""var x >= 0, <= 1; var y {{1..9}} >= -1, <= 1 {L2}; minimize F: x + sum {{i in 1..9}} (y[i] - 1)^2;
+        minimize f: sum {{i in 1..9}} (-y[i]^2 + (-1)^i * (0.1 + x) * y[i]) {L2};""",
+        search="local",
+    )
+    assert [result.values[f"y[{i}]"] for i in range(1, 10)] == pytest.approx([1, -1] * 4 + [1])
+    assert result.verified.follower == "proved"
+
+
+def test_rows_show_a_follower_to_be_convex():
+    assert bilevel_nl.solve(MODELS / "network_design.mod", search="local").verified.follower == "proved"
+
+
+def test_a_follower_whose_set_is_one_point(solve):
+    # At the optimum, rounding leaves this set empty or a sliver.
+    result = solve("""var x >= 0, <= 3; var y {1..2} >= 0 suffix level 2;
+        minimize F: (x - 3)^2 + y[1]; minimize f: 1e4 * (y[1]^2 - x * y[1] - y[2]) suffix level 2;
+        s.t. a: 3 * y[1] + 7 * y[2] + 0.3 * x <= 0.7 suffix level 2;""")
+    assert (result.code, result.values["x"]) == (0, pytest.approx(7 / 3))
