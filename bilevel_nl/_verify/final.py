@@ -22,65 +22,94 @@ from .feasibility import check_feasibility
 from .prices import check_prices
 from .verdict import Verdict
 
+_INTERIOR_FOR_IPOPT = 1e-10  # by which a nonlinear follower's rows are widened; a tenth of what a response may miss
+
 
 def check(model: Model, players: list[PlayerSolver], z: Vector, thorough: bool = True) -> Verdict:
     """Without `thorough`, a nonconvex follower is searched only briefly, and a pass is provisional."""
-    verdict = check_feasibility(model, z)
-    if verdict.passed:
-        verdict = check_followers(model, players, z, thorough, verdict.violation)
-    return check_prices(model, players, z) or verdict if verdict.passed else verdict
+    feasibility = check_feasibility(model, z)
+    if not feasibility.passed:
+        return feasibility
+    optimality = check_followers(model, players, z, thorough, feasibility.violation)
+    if not optimality.passed:
+        return optimality
+    wrong_prices = check_prices(model, players, z)
+    return optimality if wrong_prices is None else wrong_prices
 
 
 def check_followers(
     model: Model, players: list[PlayerSolver], z: Vector, thorough: bool = True, violation: float = 0.0
 ) -> Verdict:
+    """Each with the others held at z, which is what an equilibrium asks."""
+    _, objectives = model.objectives(z)
     verdict = Verdict(violation=violation)
-    for number, (solver, stated) in enumerate(zip(players, model.objectives(z)[1])):
-        own = _check_player(model, number, solver, z, abs(stated or 0), thorough)
-        if not own.passed:
-            return replace(own, violation=verdict.violation)
+    for number, (solver, objective) in enumerate(zip(players, objectives)):
+        of_player = _check_player(model, number, solver, z, abs(objective or 0), thorough)
+        if not of_player.passed:
+            return replace(of_player, violation=violation)
         verdict = replace(
             verdict,
-            gain=max(verdict.gain, own.gain),
-            proved=verdict.proved and own.proved,
-            lost_to_rounding=verdict.lost_to_rounding or own.lost_to_rounding,
-            why=verdict.why or own.why,
-            library=verdict.library or own.library,
+            gain=max(verdict.gain, of_player.gain),
+            proved=verdict.proved and of_player.proved,
+            lost_to_rounding=verdict.lost_to_rounding or of_player.lost_to_rounding,
+            why=verdict.why or of_player.why,
+            library=verdict.library or of_player.library,
         )
     return verdict
 
 
-def _check_player(model: Model, number: int, solver: PlayerSolver, z: Vector, stated: float, thorough: bool) -> Verdict:
-    player, follower = solver.player, follower_at(solver, z)
-    now, terms = follower.level()
-    allowed = min(follower.allowed_gain(), FEASIBILITY * abs(player.scale) * max(1, stated) + ROUNDING * terms)
-    found = follower.finding(now - allowed, thorough)
-    if found.least == np.inf and found.response.status is not Status.UNBOUNDED:
-        found = replace(follower, solver=_admitting(solver, z)).finding(now - allowed, thorough)
-    if found.response.status is Status.UNBOUNDED:
-        return Verdict(f"{player.label} has no best reply, since its problem is unbounded", gain=np.inf, endless=True)
-    if found.least == np.inf:
+def _check_player(
+    model: Model, number: int, solver: PlayerSolver, z: Vector, size_in_file: float, thorough: bool
+) -> Verdict:
+    """With f its value at z, and phi its least value at that x, solving afresh gives  bound <= phi <= least.
+
+    So  f - least <= gain <= f - bound.  The point fails if the first exceeds what is allowed, and is proved if the
+    last does not. Between those it passes as searched. `size_in_file` is |f| as the user wrote it.
+    """
+    player = solver.player
+    follower = follower_at(solver, z)
+    scale = abs(player.scale)
+    f, terms = follower.level()
+    allowed_in_file = FEASIBILITY * scale * max(1, size_in_file) + ROUNDING * terms
+    allowed = min(follower.allowed_gain(), allowed_in_file)
+
+    finding = follower.finding(f - allowed, thorough)
+    if finding.least == np.inf and finding.response.status is not Status.UNBOUNDED:
+        finding = replace(follower, solver=_widened_to_hold(solver, z)).finding(f - allowed, thorough)
+    if finding.response.status is Status.UNBOUNDED:
+        fault = f"{player.label} has no best reply, since its problem is unbounded"
+        return Verdict(fault, gain=np.inf, has_no_best_response=True)
+    if finding.least == np.inf:
         return Verdict(f"{player.label}'s problem could not be solved", gain=np.inf)
-    gain, better = max(now - found.least, 0) / abs(player.scale), (number, found.response)
-    if not now - found.least <= allowed:
-        return Verdict(f"{player.label} gains {gain:.1e} by moving", gain=gain, better=better)
-    if found.moved is not None:
-        name = model.problem.name(VAR, found.moved)
-        return Verdict(f"{player.label} gains by moving {name}", gain=gain, better=better)
-    if now - found.bound <= allowed:
-        return Verdict(gain=max(gain, (now - found.bound) / abs(player.scale)), library=found.library)
-    why = found.why or ("rounding leaves no bound" if follower.provable else "it is not known to be convex and smooth")
-    if np.isfinite(found.bound):
-        why += f"; it gains at most {(now - found.bound) / abs(player.scale):.1e}"
-    return Verdict(gain=gain, proved=False, lost_to_rounding=follower.provable, why=why)
+
+    least_gain = max(f - finding.least, 0) / scale
+    better = (number, finding.response)
+    if not f - finding.least <= allowed:
+        return Verdict(f"{player.label} gains {least_gain:.1e} by moving", gain=least_gain, better=better)
+    if finding.moved is not None:
+        name = model.problem.name(VAR, finding.moved)
+        return Verdict(f"{player.label} gains by moving {name}", gain=least_gain, better=better)
+
+    most_gain = (f - finding.bound) / scale
+    if f - finding.bound <= allowed:
+        return Verdict(gain=max(least_gain, most_gain), library=finding.library)
+
+    why = finding.why
+    if not why:
+        why = "rounding leaves no bound" if follower.provable else "it is not known to be convex and smooth"
+    if np.isfinite(finding.bound):
+        why += f"; it gains at most {most_gain:.1e}"
+    return Verdict(gain=least_gain, proved=False, lost_to_rounding=follower.provable, why=why)
 
 
-def _admitting(solver: PlayerSolver, z: Vector) -> PlayerSolver:
-    """The player with its rows widened to hold at z, for an x at which its set is empty by a rounding error."""
-    values, (lower, upper) = solver.player.rows(z), solver.row_bounds
-    widened, margin = (
-        copy.copy(solver),
-        0 if solver.structure.is_at_most_quadratic else 1e-10,
-    )  # Ipopt needs an interior
+def _widened_to_hold(solver: PlayerSolver, z: Vector) -> PlayerSolver:
+    """The player with its rows widened to hold at z, for an x at which its set is empty by a rounding error.
+
+    A wider set can only lower phi, so no gain is hidden.
+    """
+    values = solver.player.rows(z)
+    lower, upper = solver.row_bounds
+    margin = 0 if solver.structure.is_at_most_quadratic else _INTERIOR_FOR_IPOPT
+    widened = copy.copy(solver)
     widened.row_bounds = np.minimum(lower - margin, values), np.maximum(upper + margin, values)
     return widened

@@ -17,6 +17,7 @@ from .rays import along_ray
 from .verifier import Verifier
 
 _CONTRADICTION = 1e-6  # of F: a verified point holds its rows only to this, and may pass a true bound by as much
+_LEAST_GAP_SHOWN = 1e-4  # a smaller one would be printed as 0.00%
 
 
 class Approach(Enum):
@@ -45,6 +46,10 @@ class Bound:
     approach: Approach | None = None
     reason: str = ""  # of an infinite one, for the message
 
+    @property
+    def needs_a_library(self) -> bool:
+        return bool(self.source.library)
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -66,15 +71,17 @@ class Gate:
     """
 
     def __init__(self, incumbent: Incumbent, verifier: Verifier) -> None:
-        self._incumbent, self._verifier = incumbent, verifier
+        self._incumbent = incumbent
+        self._verifier = verifier
         self._highest: dict[Source, Bound] = {}
-        self._risks: dict[Source, str] = {}
-        self._ray: tuple[Vector, Vector] | None = None
+        self._risks: dict[Source, str] = {}  # of the last bound from each
+        self._ray: tuple[Vector, Vector] | None = None  # a point and a direction
         self._ray_is_proof = False
 
     # Evidence
 
     def add(self, bound: Bound) -> None:
+        """One with a risk counts for nothing, and is kept only to tell the user why there is no proof."""
         if not bound.value > -math.inf:
             return
         self._risks[bound.source] = bound.risk
@@ -83,6 +90,7 @@ class Gate:
         known = self._highest.get(bound.source)
         if known is None or bound.value >= known.value:
             self._highest[bound.source] = bound
+        # The best point may have won a tie by its certificate, while only the lower one is within the gap.
         lowest = self._incumbent.lowest
         if lowest is not None and not self.proved and self._closing(lowest) is not None:
             self._incumbent.keep(lowest, strictly=True)
@@ -98,10 +106,13 @@ class Gate:
         """
         verifier = self._verifier
         start = along_ray(verifier.bilevel, point, direction, verifier.as_posed)
-        if start is None or not (verdict := verifier.offer(start, method)).passed:
+        if start is None:
+            return False
+        verdict = verifier.offer(start, method)
+        if not verdict.passed:
             return False
         self._ray_is_proof = exact and verdict.proved
-        verifier.note_runaway(direction)
+        verifier.note_unbounded_direction(direction)
         self._ray = point, direction
         return True
 
@@ -117,6 +128,7 @@ class Gate:
         return self._ray
 
     def _is_contradicted(self, bound: Bound) -> bool:
+        """A verified point below a bound shows that its source has gone wrong."""
         lowest = self._incumbent.lowest
         if lowest is None:
             return False
@@ -131,30 +143,48 @@ class Gate:
         return max(incumbent.proof_gap, bound.approach.value * incumbent.tol)
 
     def _closing(self, answer: Answer) -> Bound | None:
-        """A bound that proves the answer optimal, and a checked one if there is a choice."""
+        """A bound that proves the answer optimal, and a checked one if there is a choice.
+
+        The answer is feasible if its follower is proved. Then  bound <= optimum <= F,  and so
+        F - bound <= gap * size  shows that no point is better by more than the gap.
+        """
         if not answer.verdict.proved:  # a follower that was only searched may have a better response
             return None
         size = self._incumbent.size(answer.value)
         closing = [bound for bound in self.evidence if bound.value >= answer.value - self._gap_for(bound) * size]
-        return min(closing, key=lambda bound: (bool(bound.source.library), self._gap_for(bound)), default=None)
+        return min(closing, key=lambda bound: (bound.needs_a_library, self._gap_for(bound)), default=None)
 
     @property
     def claim(self) -> Claim | None:
         best = self._incumbent.best
-        if self._ray is not None and self._ray_is_proof:
-            return Claim(
-                Code.UNBOUNDED, "the objective improves for ever along feasible points (proved); bound the variables"
-            )
         if self._ray is not None:
-            return Claim(Code.DIVERGING, "verified points keep improving along a ray; bound the variables")
+            return self._claim_of_ray()
         if best is None:
-            empty = [bound for bound in self.evidence if bound.value == math.inf]
-            first = min(empty, key=lambda bound: bool(bound.source.library), default=None)
-            return None if first is None else Claim(Code.INFEASIBLE, first.reason, first.source.library)
-        if (bound := self._closing(best)) is None:
+            return self._claim_of_infeasibility()
+        return self._claim_of_optimality(best)
+
+    def _claim_of_ray(self) -> Claim:
+        if self._ray_is_proof:
+            reason = "the objective improves for ever along feasible points (proved); bound the variables"
+            return Claim(Code.UNBOUNDED, reason)
+        return Claim(Code.DIVERGING, "verified points keep improving along a ray; bound the variables")
+
+    def _claim_of_infeasibility(self) -> Claim | None:
+        infinite = [bound for bound in self.evidence if bound.value == math.inf]
+        if not infinite:
             return None
-        of_follower = "" if bound.source.solves_follower else best.verdict.library
-        return Claim(Code.GLOBAL, library=bound.source.library or of_follower, gap=self._gap_for(bound))
+        bound = min(infinite, key=lambda bound: bound.needs_a_library)
+        return Claim(Code.INFEASIBLE, bound.reason, bound.source.library)
+
+    def _claim_of_optimality(self, best: Answer) -> Claim | None:
+        """It rests on a library if the bound does, or if the proof of the follower's response does."""
+        bound = self._closing(best)
+        if bound is None:
+            return None
+        library = bound.source.library
+        if not library and not bound.source.solves_follower:
+            library = best.verdict.library
+        return Claim(Code.GLOBAL, library=library, gap=self._gap_for(bound))
 
     @property
     def settled(self) -> bool:
@@ -164,22 +194,24 @@ class Gate:
     @property
     def proved(self) -> bool:
         """Whether the best point is optimal."""
-        return (claim := self.claim) is not None and claim.code is Code.GLOBAL
+        claim = self.claim
+        return claim is not None and claim.code is Code.GLOBAL
 
     @property
     def bound(self) -> Bound | None:
         """The highest finite one that stands."""
         finite = [bound for bound in self.evidence if bound.value < math.inf]
-        return max(finite, key=lambda bound: (bound.value, not bound.source.library), default=None)
+        return max(finite, key=lambda bound: (bound.value, not bound.needs_a_library), default=None)
 
     @property
     def bound_on_objective(self) -> float | None:
-        """In the file's terms."""
-        bound, best = self.bound, self._incumbent.best
+        """In the file's terms, and never past the best point, which holds its rows only to a tolerance."""
+        bound = self.bound
+        best = self._incumbent.best
         if bound is None:
             return None
         value = bound.value if best is None else min(bound.value, best.value)
-        return value / self._verifier.bilevel.scale + 0.0
+        return value / self._verifier.bilevel.scale + 0.0  # adding zero turns -0 into 0
 
     @property
     def withheld(self) -> str:
@@ -196,7 +228,8 @@ class Gate:
 
     def standing(self) -> str:
         """The bound in the file's terms, and the gap relative to max(1, |F|)."""
-        bound, best = self.bound_on_objective, self._incumbent.best
+        bound = self.bound_on_objective
+        best = self._incumbent.best
         if bound is None:
             return "no bound"
         if best is None:
@@ -205,6 +238,6 @@ class Gate:
         gap = abs(value - bound) / max(1, abs(value))
         if gap > 1:
             return f"bound {bound:.10g}, gap over 100%"
-        if 0 < gap < 1e-4:
+        if 0 < gap < _LEAST_GAP_SHOWN:
             return f"bound {bound:.10g}, gap under 0.01%"
         return f"bound {bound:.10g}, gap {gap:.2%}"

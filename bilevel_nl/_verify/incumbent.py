@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.bilevel import Bilevel
@@ -10,7 +10,10 @@ from bilevel_nl._model.bilevel import Bilevel
 from .stationarity import Certificate
 from .verdict import Verdict
 
-_LEAST_SHARE = 1e-4  # of F: at the usual gap, any less would ask for digits that F does not have
+_LEAST_VARYING_SHARE = 1e-4  # of F: at the usual gap, any less would ask for digits that F does not have
+_TOLS_PER_GAP = 100  # the default gap is this far below tol, so that a proof is finer than a local solver's point
+_LOOSEST_USUAL_GAP = 1e-6  # a loose tol is for local solvers, and must not loosen what code 0 means
+_TIE_IN_TOLS = 0.1  # two descents to one optimum end nearer than this, and two optima are seldom as near
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,17 @@ class Answer:
         return self.certificate.kind if self.certificate else None
 
 
+def _rank_within_a_tie(answer: Answer) -> tuple[bool, bool, float]:
+    """First those that are stationary, then those that were tested, and then the lower."""
+    return not answer.stationarity, answer.certificate is None, answer.value
+
+
 class Incumbent:
     """Only its own methods change it. Values are scaled, and are to be minimised."""
 
     def __init__(self, bilevel: Bilevel, tol: float, gap: float | None = None) -> None:
         self.tol = tol
-        self.usual_gap = min(tol / 100, 1e-6)
+        self.usual_gap = min(tol / _TOLS_PER_GAP, _LOOSEST_USUAL_GAP)
         self.proof_gap = self.usual_gap if gap is None else gap  # relative to the size of F
         self._unit = bilevel.objective_unit
         self._constant = float(bilevel.objective.constant[0])
@@ -53,11 +61,11 @@ class Incumbent:
     def size(self, value: float) -> float:
         """What differences in F are relative to. It is at most max(1, |F|), and a constant in F does not add to it."""
         varying = min(abs(value), abs(value - self._constant))
-        return max(self._unit, varying, _LEAST_SHARE * abs(value))
+        return max(self._unit, varying, _LEAST_VARYING_SHARE * abs(value))
 
     def tie(self, value: float) -> float:
         """Objective values this near are the same optimum."""
-        return 0.1 * self.tol * (self._unit + min(abs(value), self.size(value)))
+        return _TIE_IN_TOLS * self.tol * (self._unit + min(abs(value), self.size(value)))
 
     def allowed_gap(self, value: float) -> float:
         """A bound this near to the value proves it."""
@@ -69,7 +77,9 @@ class Incumbent:
     def lacks_certificate_at(self, value: float) -> bool:
         """Whether a certificate for a point of this value would be news."""
         best = self._best
-        return best is not None and not best.stationarity and value <= best.value + self.tie(best.value)
+        if best is None or best.stationarity:
+            return False
+        return value <= best.value + self.tie(best.value)
 
     def keep(self, answer: Answer, strictly: bool = False) -> None:
         """Within a tie, a certified point beats one that is not. A proof needs the lower value, and says `strictly`."""
@@ -79,10 +89,10 @@ class Incumbent:
         if best is None or self.improves(answer.value) or (strictly and answer.value < best.value):
             self._best = answer
         elif answer.value <= best.value + self.tie(best.value):
-            self._best = min(best, answer, key=lambda a: (not a.stationarity, a.certificate is None, a.value))
+            self._best = min(best, answer, key=_rank_within_a_tie)
 
     def annotate(self, w: Vector, certificate: Certificate | None) -> None:
         """Add what has been learnt of the best point."""
         best = self._best
         assert best is not None
-        self._best = Answer(best.z, best.value, best.verdict, best.method, w, certificate)
+        self._best = replace(best, w=w, certificate=certificate)

@@ -1,8 +1,14 @@
 """B-stationarity: no feasible direction of the linearised problem, on any branch, lowers the objective.
 
-The test is the linear MPEC of Scheel and Scholtes (Math. Oper. Res. 25, 2000), in a small box. The box follows
-each variable's size, and the tolerance is in the units of F and not of its largest coefficient. So neither a change
-of units nor a penalty beside the costs can hide a direction.
+The test is the linear MPEC of Scheel and Scholtes (Math. Oper. Res. 25, 2000), in a small box:
+
+    minimise F'(w) d  subject to the linearised rows and bounds, and complementarity of each biactive pair.
+
+The point is B-stationary if the least value is zero. It is strongly stationary if that is so even with the biactive
+pairs left out, which one LP or one vector of multipliers can show. Otherwise a tree over those pairs decides.
+
+The box follows each variable's size, and the tolerance is in the units of F and not of its largest coefficient. So
+neither a change of units nor a penalty beside the costs can hide a direction.
 """
 
 from __future__ import annotations
@@ -15,26 +21,35 @@ from bilevel_nl._backends.checked.evidence import Evidence
 from bilevel_nl._backends.checked.program import CheckedProgram
 from bilevel_nl._backends.complementarity.tree import ComplementarityTree
 from bilevel_nl._backends.continuous.qp import solve_convex
-from bilevel_nl._backends.outcome import Status
+from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._core.tolerances import ROUNDING
-from bilevel_nl._model.algebra.sparse import Mask, Sparse, Vector, largest
+from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
+from bilevel_nl._model.algebra.sparse import Mask, Vector
 from bilevel_nl._model.bilevel import Multipliers
-from bilevel_nl._model.mpec import Lpec, Mpec
+from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._reformulations.flatness import rescaled_at
 from bilevel_nl._reformulations.kkt import KktForm
 
-_RADIUS = 1e-3
-_BIACTIVE = 1e-4  # an interior-point method leaves a side that is zero, with no multiplier, about this far out
-_SLOPE = 1e-5  # a direction descends if F falls faster than this, as each variable moves by its own size
-_ACCURACY = 1e-6  # of w, relative to its size
-_WORK = 2.0
-_LARGE = 10_000  # with more columns than this, the simplex method would not finish within that work
+from .regularity import has_unique_multipliers, is_near_a_kink
+
+_DIRECTION_BOX = 1e-3  # of each variable's size: small enough that few inactive rows are met inside it
+_BIACTIVE_SIDE = 1e-4  # an interior-point method leaves a side that is zero, with no multiplier, about this far out
+_SHARPENING = 100  # a solve to the last digits leaves such a side this many times nearer
+_LEAST_ACTIVE_DISTANCE = 1e-9  # a row this near its limit is active even at an exact point, which LP solvers leave so
+_DESCENT_SLOPE = 1e-5  # a direction descends if F falls faster than this, as each variable moves by its own size
+_OBJECTIVE_UNITS = 100  # in |F|: slopes are relative to this part of a large F, so that its rounding is no descent
+_VARIABLES_PER_TOLERANCE = 200  # each variable of the box brings its own rounding, so the tolerance grows beyond this
+_STATIONARY_POINT_ERROR = 1e-6  # of w, relative to its size: what a local solver may leave, and so must be excused
+_DIRECTION_GAP = 1e-3  # relative: the tree needs only the sign of the least slope
+_CERTIFICATE_WORK = 2.0  # for each LP and for the tree, so that a test never costs more than a descent
+_OTHER_MULTIPLIERS_WORK = 0.5  # less, since that search can only withdraw a certificate
+_MOST_SIMPLEX_COLUMNS = 10_000  # with more, the simplex method would not finish within that work
+_RELEASE_STEP = 1e-7  # off a bound: enough to put the point on the other branch, too little to change F
 
 
 @dataclass(frozen=True)
 class Certificate:
-    kind: str | None  # "strong", "B", or None
+    kind: str | None  # "strong", "B", or None if no test passed
     multipliers: Multipliers | None = None  # of the single-level form
     better: Vector | None = None  # a point a short way along a direction of descent
 
@@ -52,138 +67,159 @@ def certify(
 
     `sharp` says that w was solved to the last digits, so that a small side is truly positive.
     """
-    if (there := rescaled_at(kkt, mpec, w)) is None:
-        found = _certify(kkt, mpec, w, clock, multipliers, sharp)
-    else:
-        found = _certify(
-            kkt, there.mpec, w / there.units, clock, multipliers and there.multipliers_in(multipliers), sharp
-        )
-        better = None if found.better is None else found.better * there.units
-        found = Certificate(found.kind, found.multipliers and there.multipliers_out(found.multipliers), better)
-    return found
+    rescaled = rescaled_at(kkt, mpec, w)
+    if rescaled is None:
+        return _certify(kkt, mpec, w, clock, multipliers, sharp)
+    guess = None if multipliers is None else rescaled.multipliers_in(multipliers)
+    inner = _certify(kkt, rescaled.mpec, w / rescaled.units, clock, guess, sharp)
+    return Certificate(
+        kind=inner.kind,
+        multipliers=None if inner.multipliers is None else rescaled.multipliers_out(inner.multipliers),
+        better=None if inner.better is None else inner.better * rescaled.units,
+    )
 
 
 def _certify(
     kkt: KktForm, mpec: Mpec, w: Vector, clock: Clock, multipliers: Multipliers | None, sharp: bool
 ) -> Certificate:
-    error = mpec.infeasibility(w)
-    if not error <= 1e-6 or _near_kink(mpec, w):
+    infeasibility = mpec.infeasibility(w)
+    if not infeasibility <= FEASIBILITY or is_near_a_kink(mpec, w):
         return Certificate(None, multipliers)
-    sides, held = mpec.pairs.sides(w), mpec.pairs.smaller(w)
-    biactive = sides.max(axis=1) <= _BIACTIVE / (100 if sharp else 1)
-    n, sizes = kkt.bilevel.n, np.maximum(np.abs(w), 1)
-    level = abs(mpec.objective.value(w) - mpec.objective.constant[0])
-    unit = max(kkt.bilevel.objective_unit, min(1.0, level / 100))
-    # The box has room for a step in every variable at once, and each brings its own rounding error.
-    tolerance = _SLOPE * unit * max(1.0, len(w) / 200)
-    model = mpec.linearised(w, np.arange(n), _RADIUS * sizes[:n], _RADIUS, max(1e-9, 2 * error))
-    if not model.is_finite():
+    directions = _Directions(kkt, mpec, w, clock, infeasibility, sharp)
+    if not directions.model.is_finite():
         return Certificate(None, multipliers)
 
-    def is_strong(guess: Multipliers) -> bool:
-        """Whether these are multipliers of the smooth program that leaves both sides of each biactive pair free."""
-        return _fall(model.opening(held, biactive), sizes, guess.rows, unit) <= tolerance
+    certificate = directions.test(multipliers)
+    if certificate.kind is None or has_unique_multipliers(kkt.bilevel, w):
+        return certificate
+    # The leader may also move with other multipliers of the follower's (Dempe and Dutta, Math. Program. 131, 2012).
+    better = directions.with_other_multipliers()
+    return certificate if better is None else Certificate(None, certificate.multipliers, better)
 
-    def search(open_pairs: Mask, work: float) -> ComplementarityTree:
+
+class _Directions:
+    """The linear MPEC at w. Its variable d is the step over `_DIRECTION_BOX`, so its values are slopes."""
+
+    def __init__(self, kkt: KktForm, mpec: Mpec, w: Vector, clock: Clock, infeasibility: float, sharp: bool) -> None:
+        self._mpec = mpec
+        self._w = w
+        self._clock = clock
+        self._sizes = np.maximum(np.abs(w), 1)
+
+        self._sides = mpec.pairs.sides(w)
+        self._branch = mpec.pairs.smaller(w)
+        zero = _BIACTIVE_SIDE / _SHARPENING if sharp else _BIACTIVE_SIDE
+        self._biactive = self._sides.max(axis=1) <= zero
+
+        self._size_of_F = abs(mpec.objective.value(w) - mpec.objective.constant[0])
+        self._unit = max(kkt.bilevel.objective_unit, min(1.0, self._size_of_F / _OBJECTIVE_UNITS))
+        self._tolerance = _DESCENT_SLOPE * self._unit * max(1.0, len(w) / _VARIABLES_PER_TOLERANCE)
+
+        n = kkt.bilevel.n
+        active = max(_LEAST_ACTIVE_DISTANCE, 2 * infeasibility)
+        self.model = mpec.linearised(w, np.arange(n), _DIRECTION_BOX * self._sizes[:n], _DIRECTION_BOX, active)
+
+    def test(self, multipliers: Multipliers | None) -> Certificate:
+        """From the cheapest proof to the dearest: given multipliers, then one LP, and then the tree."""
+        is_large = len(self._w) > _MOST_SIMPLEX_COLUMNS
+        if multipliers is None and not is_large:
+            on_branch = solve_convex(self.model.on_branch(self._branch), self._clock, _CERTIFICATE_WORK)
+            if on_branch.solved:
+                multipliers = on_branch.multipliers
+
+        if multipliers is not None:
+            if self._show_strong(multipliers):
+                return Certificate("strong", multipliers)
+            self.model = replace(self.model, cost=self.model.cost - self._excused(multipliers.rows))
+            if self._show_strong(multipliers):
+                return Certificate("strong", multipliers)
+            if is_large:
+                return Certificate(None, multipliers, self._released(multipliers))
+
+        relaxed, is_strong = self._solve_without_biactive_pairs()
+        if is_strong:
+            return Certificate("strong", relaxed.multipliers)
+        if relaxed.status is Status.FAILED:
+            return Certificate(None, multipliers)
+
+        tree = self._search(self._biactive, _CERTIFICATE_WORK)
+        if tree.point is not None:
+            return Certificate(None, multipliers, self._w + _DIRECTION_BOX * tree.point)
+        return Certificate("B" if tree.proved else None, multipliers)
+
+    def with_other_multipliers(self) -> Vector | None:
+        """A better point on a branch that frees any active side, whatever its multiplier is at w."""
+        tree = self._search(self._sides[:, 0] <= _BIACTIVE_SIDE, _OTHER_MULTIPLIERS_WORK)
+        return None if tree.point is None else self._w + _DIRECTION_BOX * tree.point
+
+    def _show_strong(self, multipliers: Multipliers) -> bool:
+        """Whether these multipliers bound the slope of the LP without the biactive pairs, which holds every branch.
+
+        For any y, weak duality gives  c'd >= y'(limits) + the least of (c - A'y)'d  over |d| <= sizes. That stays
+        true if some of y are set to zero, as here those of rows that no such d can reach.
+        """
+        sizes = self._sizes
+        relaxed = self.model.opening(self._branch, self._biactive)
+        boxed = replace(relaxed, lower=np.maximum(relaxed.lower, -sizes), upper=np.minimum(relaxed.upper, sizes))
+        distance_to_limit = np.where(multipliers.rows > 0, -boxed.row_lower, boxed.row_upper)
+        is_out_of_reach = distance_to_limit > abs(boxed.matrix) @ sizes
+        y = np.where(is_out_of_reach, 0, multipliers.rows)
+        least_slope = Evidence(boxed, self._unit).bound(0 * sizes, y, boxed.lower, boxed.upper)
+        return least_slope >= -self._tolerance
+
+    def _solve_without_biactive_pairs(self) -> tuple[Outcome, bool]:
+        """The LP's outcome, and whether it shows strong stationarity. The library's value alone never does."""
+        relaxed = self.model.opening(self._branch, self._biactive)
+        outcome = solve_convex(relaxed, self._clock, _CERTIFICATE_WORK)
+        if not outcome.solved:
+            return outcome, False
+        if self._show_strong(outcome.multipliers):
+            return outcome, True
+        if not outcome.value >= -self._tolerance:
+            return outcome, False
+        checked = CheckedProgram(relaxed, self._clock, _CERTIFICATE_WORK, self._unit).exact()
+        return checked, checked.bound >= -self._tolerance
+
+    def _search(self, open_pairs: Mask, work: float) -> ComplementarityTree:
+        """For any direction whose slope is below the tolerance."""
         tree = ComplementarityTree(
-            model.opening(held, open_pairs), clock, value=-tolerance, gap=1e-3, unit=tolerance, node_work=_WORK
+            self.model.opening(self._branch, open_pairs),
+            self._clock,
+            value=-self._tolerance,
+            gap=_DIRECTION_GAP,
+            unit=self._tolerance,
+            node_work=_CERTIFICATE_WORK,
         )
         return tree.search(work, until_found=True)
 
-    if (
-        multipliers is None
-        and len(w) <= _LARGE
-        and (branch := solve_convex(model.on_branch(held), clock, _WORK)).solved
-    ):
-        multipliers = branch.multipliers
-    if multipliers is not None and not is_strong(multipliers):
-        excused = _excused(mpec, w, model.on_branch(held), multipliers.rows, _SLOPE * level)
-        model = replace(model, cost=model.cost - excused)
+    def _excused(self, y: Vector) -> Vector:
+        """The part of each variable's residual c - A'y that is there only because w is not exact.
 
-    if multipliers is not None and is_strong(multipliers):
-        certificate = Certificate("strong", multipliers)
-    elif multipliers is not None and len(w) > _LARGE:
-        return Certificate(None, multipliers, _release(mpec, w, held & biactive[:, None], multipliers, tolerance))
-    elif (
-        (relaxed := solve_convex(model.opening(held, biactive), clock, _WORK)).solved and is_strong(relaxed.multipliers)
-    ) or (
-        relaxed.solved
-        and relaxed.value >= -tolerance
-        and (relaxed := CheckedProgram(model.opening(held, biactive), clock, _WORK, unit).exact()).bound >= -tolerance
-    ):
-        certificate = Certificate("strong", relaxed.multipliers)
-    elif relaxed.status is Status.FAILED:
-        return Certificate(None, multipliers)
-    else:
-        tree = search(biactive, _WORK)
-        if tree.point is not None or not tree.proved:
-            return Certificate(None, multipliers, None if tree.point is None else w + _RADIUS * tree.point)
-        certificate = Certificate("B", multipliers)
+        An error e in w moves the gradient of the Lagrangian by at most |H| |e|, to first order. A steep term that is
+        idle at w adds to H but not to F, so what is excused is also held to a small part of F.
+        """
+        mpec = self._mpec
+        w = self._w
+        branch = self.model.on_branch(self._branch)
+        hessian = abs((mpec.objective.hessian(w) + mpec.rows.hessian(w, -y)).canonical())
+        residual = branch.cost - branch.matrix.T @ y
+        from_error = _STATIONARY_POINT_ERROR * (hessian @ self._sizes)
+        small_beside_F = _DESCENT_SLOPE * self._size_of_F / self._sizes
+        from_rounding = ROUNDING * (hessian @ np.abs(w))
+        most = np.minimum(from_error, small_beside_F) + from_rounding
+        can_move_downhill = np.where(residual > 0, branch.lower < 0, branch.upper > 0)
+        return np.where(can_move_downhill & np.isfinite(most), np.clip(residual, -most, most), 0)
 
-    # The leader may also move with other multipliers of the follower's (Dempe and Dutta, Math. Program. 131, 2012).
-    if not _multipliers_are_unique(kkt, w) and (tree := search(sides[:, 0] <= _BIACTIVE, _WORK / 4)).point is not None:
-        return Certificate(None, certificate.multipliers, w + _RADIUS * tree.point)
-    return certificate
-
-
-def _fall(model: Lpec, sizes: Vector, multipliers: Vector, unit: float) -> float:
-    """The most by which the LP can fall, by weak duality, while no variable moves by more than its size."""
-    model = replace(model, lower=np.maximum(model.lower, -sizes), upper=np.minimum(model.upper, sizes))
-    out_of_reach = np.where(multipliers > 0, -model.row_lower, model.row_upper) > abs(model.matrix) @ sizes
-    return -Evidence(model, unit).bound(0 * sizes, np.where(out_of_reach, 0, multipliers), model.lower, model.upper)
-
-
-def _excused(mpec: Mpec, w: Vector, branch: Lpec, multipliers: Vector, most: float) -> Vector:
-    """The part of each variable's residual that is there only because w is not exact.
-
-    A steep term that is idle at w adds to the curvature but not to F, so `most` limits what it can excuse.
-    """
-    sizes = np.maximum(np.abs(w), 1)
-    hessian = abs((mpec.objective.hessian(w) + mpec.rows.hessian(w, -multipliers)).canonical())
-    residual = branch.cost - branch.matrix.T @ multipliers
-    limit = np.minimum(_ACCURACY * (hessian @ sizes), most / sizes) + ROUNDING * (hessian @ np.abs(w))
-    can_move = np.where(residual > 0, branch.lower < 0, branch.upper > 0)
-    return np.where(can_move & np.isfinite(limit), np.clip(residual, -limit, limit), 0)
-
-
-def _release(mpec: Mpec, w: Vector, held: Mask, multipliers: Multipliers, tolerance: float) -> Vector | None:
-    """w on the branch that frees each of these sides whose multiplier has the wrong sign."""
-    pairs = mpec.pairs
-    wrong = held & (multipliers.bounds[pairs.column] * pairs.sign < -tolerance)
-    moved = w.copy()
-    moved[pairs.column[wrong[:, ::-1]]] = pairs.bound[wrong[:, ::-1]]
-    moved[pairs.column[wrong]] += 1e-7 * pairs.sign[wrong]
-    return moved if wrong.any() else None
-
-
-def _near_kink(mpec: Mpec, w: Vector) -> bool:
-    """At a kink or a jump the derivatives do not describe every direction."""
-    for functions in (mpec.objective, mpec.rows):
-        if not functions.smooth:
-            step = 1e-6 * np.random.default_rng(0).uniform(0.5, 1, len(w)) * np.resize([1, -1, -1], len(w))
-            values, slopes = functions(w), functions.jacobian(w).value
-            for near in (w + step, w - step):
-                changes = np.r_[functions.jacobian(near).value - slopes, functions(near) - values]
-                if largest(changes) > 1e-3 * max(1, largest(slopes)):
-                    return True
-    return False
-
-
-def _multipliers_are_unique(kkt: KktForm, w: Vector) -> bool:
-    """Whether the gradients of each follower's active rows and bounds are independent."""
-    bilevel = kkt.bilevel
-    z = w[: bilevel.n]
-    inside = np.minimum(z - bilevel.lower, bilevel.upper - z) > 1e-6
-    for player in bilevel.players:
-        values, rows = player.rows(z), player.row_indices
-        active = np.flatnonzero(np.minimum(values - bilevel.row_lower[rows], bilevel.row_upper[rows] - values) <= 1e-6)
-        columns = player.variables[inside[player.variables]]
-        if len(active) and not _has_full_row_rank(player.rows.jacobian(z).take_rows(active).take_columns(columns)):
-            return False
-    return True
-
-
-def _has_full_row_rank(matrix: Sparse) -> bool:
-    """False also where the matrix is too large to test."""
-    m, n = matrix.shape
-    return m <= n and m * n <= 250_000 and np.linalg.matrix_rank(matrix.dense(), 1e-6) == m
+    def _released(self, multipliers: Multipliers) -> Vector | None:
+        """w on the branch that frees each biactive side whose multiplier has the wrong sign."""
+        pairs = self._mpec.pairs
+        is_held = self._branch & self._biactive[:, None]
+        has_wrong_sign = multipliers.bounds[pairs.column] * pairs.sign < -self._tolerance
+        freed = is_held & has_wrong_sign
+        if not freed.any():
+            return None
+        partners = freed[:, ::-1]
+        moved = self._w.copy()
+        moved[pairs.column[partners]] = pairs.bound[partners]
+        moved[pairs.column[freed]] += _RELEASE_STEP * pairs.sign[freed]
+        return moved

@@ -13,9 +13,9 @@ class Verdict:
     gain: float = 0.0  # the most that a follower gains by moving, in its own units
     proved: bool = True  # whether a bound shows that no follower gains more
     better: tuple[int, Outcome] | None = None  # a player and a response that it prefers
-    endless: bool = False  # whether a follower gains for ever
+    has_no_best_response: bool = False  # whether a follower gains for ever
     lost_to_rounding: bool = False  # whether a follower is convex and smooth, and yet no bound could show that
-    why: str = ""  # a follower is not proved
+    why: str = ""  # why a follower is not proved
     library: str = ""  # whose tree a follower's bound rests on, if it was not checked
     repriced: Vector | None = None  # the point with the nearest valid duals, if those that it states are not
 

@@ -169,7 +169,7 @@ def test_a_follower_with_no_best_response(solve, gain):
 
 
 @pytest.mark.parametrize(
-    ("follower", "reply"),
+    ("follower", "response"),
     [
         (f"var y >= 1, <= 1e15 {L2}; maximize f: x * log(y) {L2};", 1e15),
         (f"var y >= 1 {L2}; maximize f: x * log(y) - y / 1e14 {L2};", 1e14),

@@ -200,5 +200,5 @@ class _Descent:
                 f"verified points reach F = {values[1] / run.model.scale:.3g} and keep improving; bound the variables"
             )
             run.verifier.offer(w, "relax")
-            run.verifier.note_runaway(w)
+            run.verifier.note_unbounded_direction(w)
             raise Halt(Code.DIVERGING, reason)

@@ -55,7 +55,9 @@ def attempt(parent: Run, task: RestartTask) -> RestartReport:
         halt = stop
     work, clock.work, clock.allowance = clock.work - task.work, task.work, np.inf
     verifier, statuses = run.verifier, run.levels.followers.statuses
-    return RestartReport(ending, run.best, verifier.pending, work, statuses, verifier.fault, verifier.runaway, halt)
+    return RestartReport(
+        ending, run.best, verifier.pending, work, statuses, verifier.fault, verifier.unbounded_price, halt
+    )
 
 
 def _reports(run: Run, starts: list[Start | int], allowance: float) -> Iterator[RestartReport]:
@@ -81,7 +83,7 @@ def run_batch(run: Run, tasks: list[Start | int], allowance: float) -> list[Desc
             run.levels.followers.statuses |= report.statuses
             work += report.work
             if report.halt is not None:
-                run.verifier.runaway = report.runaway
+                run.verifier.unbounded_price = report.runaway
                 raise report.halt
             endings.append(report.ending)
             value = report.ending.value / run.model.scale
