@@ -1,4 +1,8 @@
-"""Global optima of problems whose KKT form has linear rows, by branch-and-bound on complementarity."""
+"""Global optima of problems whose KKT form has linear rows, by branch-and-bound on complementarity.
+
+For a convex follower with linear rows, the best responses are exactly the points of its KKT conditions. So the KKT
+form has the problem's own optimum, and the tree's bound on it is a bound on F.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -15,18 +19,19 @@ from bilevel_nl._solvers.run.fit import misfit
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
 
-_INSTALMENT = 500  # nodes between two lines of the log
-_SHARE_OF_GAP = 0.99  # so that rounding cannot leave a closed node just outside it
+_NODES_PER_LOG_LINE = 500  # the gate gets the bound as often, so a time limit loses little of it
+_PRUNING_SHARE_OF_GAP = 0.99  # so that rounding cannot leave a closed node just outside the gate's gap
 
 
 def unmet_assumption(run: Run) -> str | None:
     """Why branch-and-bound cannot prove this problem, or None if it can."""
-    if run.structure.has_integer_follower:
+    structure = run.structure
+    if structure.has_integer_follower:
         return "needs a follower with no integer variables"
-    bilevel, mpec = run.bilevel, run.levels.kkt.mpec
-    if bilevel.rows.curved.any():
-        return f"needs linear rows, and {run.model.row_name(int(bilevel.rows.curved.argmax()))} is not"
-    if mpec.rows.curved.any() or not run.structure.has_convex_followers:
+    if not structure.has_linear_rows:
+        row = int(run.bilevel.rows.curved.argmax())
+        return f"needs linear rows, and {run.model.row_name(row)} is not"
+    if run.levels.kkt.mpec.rows.curved.any() or not structure.has_convex_followers:
         return "needs a follower that is linear or convex quadratic, or an affine equilibrium"
     if run.levels.forms.convex is None:
         return "needs a leader's objective that is linear, convex quadratic, or a revenue that the follower pays"
@@ -45,23 +50,53 @@ class BranchAndBound:
     def __init__(self, run: Run) -> None:
         problem = run.levels.forms.convex
         assert problem is not None
-        self._run, on_ray = run, partial(run.gate.add_ray, method="bb")
-        gap, unit = run.incumbent.proof_gap, run.bilevel.objective_unit
+        self._run = run
         self._tree = ComplementarityTree(
-            problem, run.clock, gap=gap, unit=unit, on_incumbent=self._accept, on_ray=on_ray
+            problem,
+            run.clock,
+            gap=run.incumbent.proof_gap,
+            unit=run.bilevel.objective_unit,
+            on_incumbent=self._accept,
+            on_ray=partial(run.gate.add_ray, method="bb"),
         )
 
     @property
     def exhausted(self) -> bool:
         return self._tree.exhausted
 
+    def advance(self, work: float) -> bool:
+        """Search until the problem is settled, which is returned as true, or the work is spent."""
+        run = self._run
+        tree = self._tree
+        budget_end = work + run.clock.work
+        most_nodes = np.inf if run.options.maxiter is None else run.options.maxiter
+        if run.best is not None:
+            tree.value = self._update_cutoff()
+        try:
+            while not tree.exhausted and run.clock.work < budget_end:
+                run.progress.check_iterations(tree.nodes)
+                tree.search(budget_end - run.clock.work, min(_NODES_PER_LOG_LINE, most_nodes - tree.nodes))
+                self._hand_over_bound()
+                best = None if run.best is None else run.best.z
+                run.progress.step("bb", best, 0.0, f"{tree.nodes} nodes, {run.gate.standing()}")
+        finally:
+            self._hand_over_bound()
+
+        if not tree.unbounded:
+            run.progress.remark_on("branch-and-bound", tree.nodes, run.gate.settled)
+        if tree.exhausted and not (run.gate.settled or run.gate.withheld):
+            claim = "infeasibility" if run.best is None else "optimality"
+            run.progress.remark = why_unproved(run.model, claim)
+        return run.gate.settled
+
     def _accept(self, w: Vector) -> float:
+        """The tree's new cutoff if this leaf passes the final check, and else infinity."""
         run = self._run
         exact = self._with_whole_integers(w)
         if exact is None or not run.verifier.offer(exact, "bb", lifted=True, strictly=True).passed:
             return np.inf
         run.progress.step("bb", exact, 0.0, f"incumbent at node {self._tree.nodes}")
-        return self._best_value()
+        return self._update_cutoff()
 
     def _with_whole_integers(self, w: Vector) -> Vector | None:
         """Beside a large coefficient, an integer of 1 - 1e-10 makes room that 1 does not. None if that was needed."""
@@ -71,40 +106,24 @@ class BranchAndBound:
             return w
         lower, upper = problem.pairs.hold(problem.pairs.smaller(w), problem.lower, problem.upper)
         lower[problem.integers] = upper[problem.integers] = whole
-        found = solve_exactly(replace(problem, lower=lower, upper=upper), self._run.clock, accuracy=LAST_DIGITS)
-        if found.status is Status.INFEASIBLE:
+        outcome = solve_exactly(replace(problem, lower=lower, upper=upper), self._run.clock, accuracy=LAST_DIGITS)
+        if outcome.status is Status.INFEASIBLE:
             return None
-        return found.point if found.solved else w
+        return outcome.point if outcome.solved else w
 
-    def _best_value(self) -> float:
-        """Also has the tree close nodes within the gap that the gate allows at that value."""
-        run, tree = self._run, self._tree
+    def _update_cutoff(self) -> float:
+        """The best value. The tree's gap is relative to max(unit, |value|), and is set to what the gate allows there.
+
+        A wrong gap could cost a proof but never give a false one: the bound counts the nodes that were closed.
+        """
+        run = self._run
+        tree = self._tree
         assert run.best is not None
         value = min(tree.value, run.best.value)
-        tree.gap = _SHARE_OF_GAP * run.incumbent.allowed_gap(value) / max(tree.unit, abs(value))
+        tree.gap = _PRUNING_SHARE_OF_GAP * run.incumbent.allowed_gap(value) / max(tree.unit, abs(value))
         return value
 
-    def _hand_over(self) -> None:
-        what = "the rows with the follower optimal" if self._run.bilevel.players else "all rows, bounds and pairs"
-        self._run.gate.add(Bound(self._tree.bound, Source("branch-and-bound"), reason=f"no point satisfies {what}"))
-
-    def advance(self, work: float) -> bool:
-        """Search until the problem is settled, which is returned as true, or the work is spent."""
-        run, tree = self._run, self._tree
-        work, most = work + run.clock.work, np.inf if run.options.maxiter is None else run.options.maxiter
-        if run.best is not None:
-            tree.value = self._best_value()
-        try:
-            while not tree.exhausted and run.clock.work < work:
-                run.progress.check_iterations(tree.nodes)
-                tree.search(work - run.clock.work, min(_INSTALMENT, most - tree.nodes))
-                self._hand_over()
-                best = None if run.best is None else run.best.z
-                run.progress.step("bb", best, 0.0, f"{tree.nodes} nodes, {run.gate.standing()}")
-        finally:
-            self._hand_over()
-        if not tree.unbounded:
-            run.progress.remark_on("branch-and-bound", tree.nodes, run.gate.settled)
-        if tree.exhausted and not (run.gate.settled or run.gate.withheld):
-            run.progress.remark = why_unproved(run.model, "infeasibility" if run.best is None else "optimality")
-        return run.gate.settled
+    def _hand_over_bound(self) -> None:
+        run = self._run
+        what = "the rows with the follower optimal" if run.structure.has_follower else "all rows, bounds and pairs"
+        run.gate.add(Bound(self._tree.bound, Source("branch-and-bound"), reason=f"no point satisfies {what}"))

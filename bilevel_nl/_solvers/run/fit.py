@@ -20,28 +20,29 @@ def out_of_range(run: Run, library: str, risk: NumericalRisk | None) -> str:
     if risk is None:
         return ""
     words = f"{library} is not exact where {risk.reason}"
-    if own := [column for column in risk.columns if column < run.model.n]:
-        return f"{words}; narrow the bounds of {run.model.variable_names(indices(own))}"
+    in_file = [column for column in risk.columns if column < run.model.n]
+    if in_file:
+        return f"{words}; narrow the bounds of {run.model.variable_names(indices(in_file))}"
     cure = widest_spread(run.model)
     return f"{words}: {cure}" if cure else words
 
 
 def require_continuous(run: Run, method: str) -> None:
-    if len(integers := run.bilevel.integers):
-        raise misfit(method, f"takes no integer variables ({run.model.variable_names(integers)})")
+    if run.structure.has_integers:
+        raise misfit(method, f"takes no integer variables ({run.model.variable_names(run.bilevel.integers)})")
 
 
 def two_levels(run: Run, method: str) -> Levels:
     """The problem with a lower level: the one that the suffixes mark, or the one that an MPEC's pairs define."""
     require_continuous(run, method)
     bilevel = run.bilevel
-    if len(bilevel.prices):
+    structure = run.structure
+    if structure.uses_duals:
         raise misfit(method, f"takes no duals of the follower ({run.model.variable_names(bilevel.prices.column)})")
-    if bilevel.players and len(bilevel.complements):
-        raise misfit(
-            method, f"takes no complementarity rows ({run.model.row_name(bilevel.complements[0, 0])}) beside a follower"
-        )
-    if bilevel.players:
+    if structure.has_follower and structure.has_complementarity:
+        row = run.model.row_name(bilevel.complements[0, 0])
+        raise misfit(method, f"takes no complementarity rows ({row}) beside a follower")
+    if structure.has_follower:
         return run.levels
     recovered = recover_levels(run.model)
     if isinstance(recovered, str):

@@ -16,15 +16,18 @@ from bilevel_nl._result import Callback, Iteration
 from bilevel_nl._verify.gate import Gate
 from bilevel_nl._verify.incumbent import Incumbent
 
-_NAMED_IN_HISTORY = 100
-_SILENCE = 3.0  # seconds
+_NAMED_IN_HISTORY = 100  # of the leader's variables; with more, every step would copy too much
+_SILENCE = 3.0  # seconds without a line of the log, after which a user wonders whether the run has hung
 
 
 class Progress:
     def __init__(self, model: Model, clock: Clock, maxiter: int | None, log: Log, callback: Callback | None) -> None:
-        self._model, self._clock, self._maxiter, self._callback = model, clock, maxiter, callback
+        self._model = model
+        self._clock = clock
+        self._maxiter = maxiter
+        self._callback = callback
         self.log = log
-        self._unverified = ""
+        self._unverified = ""  # the figures of a MILP that is running, for the next sign of life
         self._process = os.getpid()
         self.history: list[Iteration] = []
         self.remark = ""  # why the method stopped, for the message
@@ -33,13 +36,16 @@ class Progress:
 
     def step(self, method: str, z: Vector | None, infeasibility: float, note: str = "") -> None:
         """Record an iteration."""
-        model, objective, leader = self._model, None, {}
+        model = self._model
+        objective = None
+        leader = {}
         if z is not None:
             objective = model.bilevel.objective.value(z) / model.scale + 0.0
             values = model.in_file(z) if self._leader_names else z
             leader = {name: float(values[j]) for name, j in self._leader_names.items()}
-        number, seconds = len(self.history) + 1, self._clock.elapsed()
-        self.history.append(step := Iteration(number, method, objective, float(infeasibility), seconds, note, leader))
+        number = len(self.history) + 1
+        step = Iteration(number, method, objective, float(infeasibility), self._clock.elapsed(), note, leader)
+        self.history.append(step)
         self.log.iteration(step)
         self._unverified = ""
         if self._callback is not None:
@@ -51,20 +57,25 @@ class Progress:
         self._clock.check()
 
     def remark_on(self, search: str, nodes: int, settled: bool) -> None:
-        self.remark = f"{search} {'took' if settled else 'found no proof in'} {nodes} node{'s' * (nodes != 1)}"
+        verb = "took" if settled else "found no proof in"
+        noun = "node" if nodes == 1 else "nodes"
+        self.remark = f"{search} {verb} {nodes} {noun}"
 
     def check_iterations(self, done: int | None = None, default: float = np.inf) -> None:
         """Stop the run if no more iterations are allowed. Unless told otherwise, each recorded step is one."""
         limit = default if self._maxiter is None else self._maxiter
-        if (len(self.history) if done is None else done) >= limit:
+        if done is None:
+            done = len(self.history)
+        if done >= limit:
             raise Halt(Code.ITERATION_LIMIT, f"maxiter={limit}")
 
     def watch(self, value: float, bound: float) -> None:
         """Take the figures of a solver that will not hand over its point until it ends."""
-        figures = zip(("value", "bound"), (value, bound))
-        self._unverified = "".join(
-            f"; the MILP's {name} is {x / self._model.scale + 0.0:.8g}" for name, x in figures if np.isfinite(x)
-        )
+        figures = ""
+        for name, figure in (("value", value), ("bound", bound)):
+            if np.isfinite(figure):
+                figures += f"; the MILP's {name} is {figure / self._model.scale + 0.0:.8g}"
+        self._unverified = figures
 
     def beat(self, incumbent: Incumbent, gate: Gate) -> None:
         """A sign of life, if the log has been silent for a while. It is no iteration, since it follows the time."""

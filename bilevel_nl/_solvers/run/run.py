@@ -34,6 +34,7 @@ class Run:
     verifier: Verifier
     gate: Gate
     helpers: Helpers
+    is_pessimistic: bool
 
     @staticmethod
     def begin(
@@ -46,16 +47,10 @@ class Run:
         levels = Levels(model.structure, clock, options, follower)
         incumbent = Incumbent(model.bilevel, options.tol, options.gap)
         progress = Progress(model, clock, options.maxiter, Log(options.outlev or 0), callback)
-        verifier = Verifier(
-            model,
-            levels.followers,
-            levels.forms,
-            incumbent,
-            options.ties == "pessimistic" and bool(model.bilevel.players),
-        )
-        return Run(
-            model, options, clock, levels, progress, incumbent, verifier, Gate(incumbent, verifier), Helpers(clock)
-        )
+        is_pessimistic = options.ties == "pessimistic" and model.structure.has_follower
+        verifier = Verifier(model, levels.followers, levels.forms, incumbent, is_pessimistic)
+        gate = Gate(incumbent, verifier)
+        return Run(model, options, clock, levels, progress, incumbent, verifier, gate, Helpers(clock), is_pessimistic)
 
     @property
     def bilevel(self) -> Bilevel:
@@ -68,10 +63,6 @@ class Run:
     @property
     def best(self) -> Answer | None:
         return self.incumbent.best
-
-    @property
-    def is_pessimistic(self) -> bool:
-        return self.options.ties == "pessimistic" and bool(self.bilevel.players)
 
     def fork(self, incumbent: Incumbent, bounds: list[Bound]) -> Run:
         """A silent copy that shares the solvers, for work whose outcome must not depend on its order."""

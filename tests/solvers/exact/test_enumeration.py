@@ -60,7 +60,7 @@ def test_enumeration_on_interdiction(write, seed, kind, opposed):
             best = min(best, linprog(loss, np.vstack([rows, -gain]), np.r_[room, most + 1e-10], bounds=box).fun)
     found, decisions = by_enumeration(write("\n".join(lines)))
     assert found == pytest.approx(best, abs=1e-6)
-    assert decisions.evaluator.shrinks == (not eased.any())
+    assert decisions.evaluator.is_interdiction == (not eased.any())
 
 
 def test_interdiction_spares_most_decisions():

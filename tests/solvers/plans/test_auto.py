@@ -189,3 +189,15 @@ def test_the_first_response_is_completed_with_the_leaders_own_slacks(solve):
     )
     assert (result.history[0].method, result.history[0].objective) == ("reply", pytest.approx(240))
     assert result.leader_objective == pytest.approx(180)
+
+
+def test_the_log_announces_no_descents_where_none_run(solve, capsys, monkeypatch):
+    monkeypatch.setattr(auto_budgets, "LINEAR_TRIAL", 0.0)
+    result = solve(
+        """var x >= 0, <= 8; var y >= 0 suffix level 2; minimize F: -x - 10 * y; minimize f: y suffix level 2;
+        a: -25 * x + 20 * y <= 30 suffix level 2; b: x + 2 * y <= 10 suffix level 2;
+        c: 2 * x - y <= 15 suffix level 2; d: 2 * x + 10 * y >= 15 suffix level 2;""",
+        outlev=1,
+    )
+    assert (result.code, {step.method for step in result.history}) == (0, {"vertex", "bb"})
+    assert "homotopy" not in capsys.readouterr().out

@@ -12,7 +12,9 @@ from bilevel_nl._model.algebra.sparse import Indices, Vector
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.feasibility import check_feasibility
 
-from .space import Space
+from .space import DecisionSpace
+
+_WORK_PER_NONLINEAR_DECISION = 1e-3  # beside the solver's own, so that a search of cheap responses still ends
 
 
 class Evaluation(NamedTuple):
@@ -25,33 +27,40 @@ class Evaluation(NamedTuple):
 class DecisionEvaluator:
     """By one response of the followers, with the leader's continuous variables held at the best point."""
 
-    shrinks = False  # whether each step only takes responses from the follower, and helps the leader in no other way
+    # Whether each step only takes responses from the follower, and helps the leader in no other way.
+    is_interdiction = False
 
-    def __init__(self, run: Run, space: Space) -> None:
-        self.run, self.space = run, space
+    def __init__(self, run: Run, space: DecisionSpace) -> None:
+        self._run = run
+        self._space = space
         bilevel = run.bilevel
-        movable = np.setdiff1d(bilevel.x, bilevel.integers)
-        self.complete = bool(np.all(bilevel.lower[movable] == bilevel.upper[movable]))  # whether x is only integers
+        continuous = np.setdiff1d(bilevel.x, bilevel.integers)
+        # Whether an evaluation speaks for every x with these integers.
+        self.covers_all_x = bool(np.all(bilevel.lower[continuous] == bilevel.upper[continuous]))
 
     def evaluate(self, steps: Vector, cutoff: float) -> Evaluation:
-        run, followers = self.run, self.run.levels.followers
+        """F at the response is a bound only if the integers are all of x, and that is the one best response."""
+        run = self._run
+        followers = run.levels.followers
         z = (run.bilevel.start if run.best is None else run.best.z).copy()
-        z[self.space.columns] = self.space.values(steps)
+        z[self._space.columns] = self._space.values(steps)
         response = followers.best_response(z)
-        run.clock.work += 1e-3
-        decided = self.complete and followers.merged is not None
+        run.clock.work += _WORK_PER_NONLINEAR_DECISION
+
+        prover = followers.merged if self.covers_all_x else None
         if not response.found:
-            empty = decided and response.status is Status.INFEASIBLE and followers.merged.has_no_point(z)  # type: ignore[union-attr]
-            return Evaluation(np.inf if empty else -np.inf)
-        feasible = check_feasibility(run.model, response.z).passed
-        value = run.bilevel.objective.value(response.z) if feasible else np.inf
-        only = decided and followers.merged is not None and follower_at(followers.merged, response.z).is_only_response()
-        return Evaluation(value if only else -np.inf, response.z if value < cutoff else None)
+            is_empty = prover is not None and response.status is Status.INFEASIBLE and prover.has_no_point(z)
+            return Evaluation(np.inf if is_empty else -np.inf)
+        is_feasible = check_feasibility(run.model, response.z).passed
+        value = run.bilevel.objective.value(response.z) if is_feasible else np.inf
+        is_only_one = prover is not None and follower_at(prover, response.z).is_only_response()
+        bound = value if is_only_one else -np.inf
+        return Evaluation(bound, response.z if value < cutoff else None)
 
     def bound_for_any(self, steps: Vector, group: Indices) -> float:
-        """A bound that holds with any further step from the group."""
+        """A bound that holds with any one further step from the group."""
         return -np.inf
 
-    def cut_off(self, steps: Vector, response: Vector, among: Indices) -> Indices:
-        """Those of which a step makes the response infeasible. Needed only if it `shrinks`."""
+    def cutting_off(self, steps: Vector, response: Vector, among: Indices) -> Indices:
+        """Those of which a step makes the response infeasible. Needed only for interdiction."""
         return among

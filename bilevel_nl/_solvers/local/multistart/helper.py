@@ -1,4 +1,4 @@
-"""A process that runs restarts for `threads`: `python -m bilevel_nl._auto.helper`."""
+"""A process that runs restarts for `threads`. restarts.py starts it with `python -m`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The search of `auto`: a descent from the start, then branch changes and restarts while they find something new."""
+"""The multistart search: a descent from the start, then branch changes and restarts while they find something new."""
 
 from __future__ import annotations
 
@@ -14,198 +14,214 @@ from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._solvers.run.run import Run
 
 from . import budgets
-from .descent import DescentResult, Start, descend
+from .descent import descend
 from .integers import branch_on_integers
-from .moves import change_branch, poll
-from .recipes import FIRST_DESCENTS, FIRST_DESCENTS_WITH_MANY_PAIRS, MANY_PAIRS
+from .moves import change_branch, compass_search
+from .recipes import first_starts
 from .restarts import run_batch
-from .survey import corners, follower_is_endless, survey
+from .start import GENTLE_RELAXATION, ON_BRANCH, DescentResult, Start
+from .survey import corners, count_x_with_no_best_response, survey
+
+_LEADS_BEFORE_A_POINT = 4  # the first descents follow leads only until there have been this many, so as to vary
+_TIES_BETWEEN_OPTIMA = 100  # values this many ties apart are distinct optima, and not one found with less accuracy
+_LEAST_DESCENT_WORK = 1e-3  # stands for that of a first descent that took none, or was not run
 
 
 class Multistart:
     """Its first descent and the rest are separate calls, so that a proof can be tried between them."""
 
     def __init__(self, run: Run) -> None:
-        self.run = run
-        self.endings: list[DescentResult] = []
-        self.cost = 0.0  # of the first descent
-        self._numbers = itertools.count()
-        self._polished = np.inf  # the value of the last point at which branch changes were tried
+        self._run = run
+        self._results: list[DescentResult] = []
+        self._restart_numbers = itertools.count()
+        self._value_at_last_changes = np.inf  # of the best point, when branch changes were last tried
+        self.work_of_a_descent = 0.0  # as the first ones showed it
 
     @cached_property
     def _planned(self) -> list[Start]:
-        """The starts yet to be tried. The first are at the user's point, and differ in how soon they pick a branch."""
-        run = self.run
-        if len(run.bilevel.integers):
-            return []
-        w = run.levels.kkt.lift(_defined_start(run))
-        if not len(run.levels.kkt.mpec.pairs):
-            return [Start(w, "relax")]
-        many = len(run.levels.kkt.mpec.pairs) > MANY_PAIRS
-        starts = [Start(w, *homotopy) for homotopy in (FIRST_DESCENTS_WITH_MANY_PAIRS if many else FIRST_DESCENTS)]
-        return starts if run.structure.has_convex_followers else starts[:1]
+        """The starts yet to be tried, before any random one."""
+        return first_starts(self._run)
+
+    # The first descent
 
     def first_descent(self, persist: bool = True) -> None:
-        run, began = self.run, self.run.clock.work
-        if self.endings and self._found_a_point():
+        """With `persist`, it goes on to other homotopies until it has a point."""
+        run = self._run
+        began = run.clock.work
+        if self._results and self._found_a_point():
             return
-        if len(run.bilevel.integers) and persist:
-            self.endings += branch_on_integers(run, np.inf if run.options.search == "global" else budgets.INTEGERS)
-        if (
-            run.levels.followers.custom is not None
-            and (response := run.levels.followers.best_response(run.bilevel.start)).found
-        ):
-            self._start_next_at(response)
+        if run.structure.has_integers and persist:
+            work = np.inf if run.options.search == "global" else budgets.BRANCHING_ON_INTEGERS
+            self._results += branch_on_integers(run, work)
+        if run.levels.followers.custom is not None:
+            response = run.levels.followers.best_response(run.bilevel.start)
+            if response.found:
+                self._start_next_at(response)
         while self._planned:
-            self.endings.append(descend(run, self._planned.pop(0)))
-            self._planned[:0] = self.endings[-1].leads[: max(0, 4 - len(self.endings))]
-            if self._found_a_point() or not persist or self._infeasible_twice():
+            result = descend(run, self._planned.pop(0))
+            self._results.append(result)
+            room = max(0, _LEADS_BEFORE_A_POINT - len(self._results))
+            self._planned[:0] = result.leads[:room]
+            if self._found_a_point() or not persist or self._was_infeasible_twice():
                 break
-        self.cost = (run.clock.work - began) / max(len(self.endings), 1)
+        self.work_of_a_descent = (run.clock.work - began) / max(len(self._results), 1)
 
-    def descend_from(self, start: Start) -> None:
-        """A descent whose start cost the work so far. If it finds a point, it stands for the first descent."""
-        ending = descend(self.run, start)
-        if ending.value < np.inf:
-            self.endings.append(ending)
-            self.cost = self.run.clock.work
+    def descend_from(self, w: Vector) -> None:
+        """On the branch of a start that cost the work so far. If it finds a point, it stands for the first descent."""
+        result = descend(self._run, Start(w, ON_BRANCH))
+        if result.found_a_point:
+            self._results.append(result)
+            self.work_of_a_descent = self._run.clock.work
 
     def descend_near(self, z: Vector) -> None:
         """From a point that is feasible, or nearly."""
-        levels = self.run.levels
-        w = levels.lift(levels.followers.with_multipliers(z))
-        start = Start(w, "branch", feasible=True, bounds=levels.bilevel.holding_integers(z))
-        self.endings += run_batch(self.run, [start], max(budgets.STRAGGLER * self.cost, budgets.SEARCH))
+        levels = self._run.levels
+        start = Start.at_response(levels, levels.followers.with_multipliers(z))
+        self._descend_within(start, budgets.SEARCH)
+
+    def _descend_within(self, start: Start, least_work: float) -> DescentResult:
+        allowance = max(budgets.STRAGGLER * self.work_of_a_descent, least_work)
+        self._results += run_batch(self._run, [start], allowance)
+        return self._results[-1]
+
+    def _start_next_at(self, response: Response) -> None:
+        self._planned.insert(0, Start.at_response(self._run.levels, response, feasible=False))
 
     def _found_a_point(self) -> bool:
         """A first response does not count, unless a descent has ended no better."""
-        best = self.run.best
-        return best is not None and (best.method != "reply" or any(ending.value < np.inf for ending in self.endings))
+        best = self._run.best
+        if best is None:
+            return False
+        return best.method != "reply" or any(result.found_a_point for result in self._results)
 
-    def _start_next_at(self, response: Response) -> None:
-        run = self.run
-        self._planned.insert(
-            0, Start(run.levels.lift(response), "branch", bounds=run.bilevel.holding_integers(response.z))
-        )
+    def _was_infeasible_twice(self) -> bool:
+        return sum(result.status is Status.INFEASIBLE for result in self._results) >= 2
 
-    def _infeasible_twice(self) -> bool:
-        return sum(ending.status is Status.INFEASIBLE for ending in self.endings) >= 2
+    # The whole search
 
     def complete(self, is_last: bool) -> None:
         """If no other stage follows, search=global goes on to its limit, and a search with no point says why."""
-        run, search = self.run, self.run.options.search
+        run = self._run
+        is_local = run.options.search == "local"
+        is_global = run.options.search == "global"
         self.first_descent()
         if run.best is not None and not run.structure.has_objective:
             return
-        if run.best is None and search != "global" and (tried := follower_is_endless(run)):
+        if run.best is None and not is_global and (tried := count_x_with_no_best_response(run)):
             if is_last:
                 raise Halt(Code.FAILURE, f"the follower has no best reply at any of the {tried} x tried")
             return
-        if run.bilevel.players and (run.best is None or (search != "local" and not self._has_multipliers())):
-            self._without_multipliers()
-        if search != "local" or run.best is None:
+
+        may_lack_multipliers = not run.structure.has_polyhedral_followers
+        if run.structure.has_follower and (run.best is None or (may_lack_multipliers and not is_local)):
+            self._descend_without_multipliers()
+
+        if run.best is None or not is_local:
             for start in itertools.chain(survey(run), corners(run)):
-                self.endings += run_batch(run, [start], max(budgets.STRAGGLER * self.cost, budgets.SEARCH / 4))
-            self._improve(is_last and search == "global")
-        elif self.cost < budgets.WIDE_STEP:
-            change_branch(run, budgets.WIDE_STEP)
+                self._descend_within(start, budgets.SHORT_RESTART)
+            self._improve(is_unlimited=is_last and is_global)
+        elif self.work_of_a_descent < budgets.LOCAL_BRANCH_CHANGES:
+            change_branch(run, budgets.LOCAL_BRANCH_CHANGES)
+
         run.verifier.conclude_pending()
-        if run.best is not None and run.bilevel.players and self.cost < budgets.SEARCH:
-            run.verifier.certify_best()
-            if run.best.stationarity is None:
-                poll(run, budgets.SEARCH)
+        self._poll_if_not_stationary()
         if is_last:
             self.give_up_if_empty()
 
     def give_up_if_empty(self) -> None:
-        if self.run.best is None and any(ending.status is Status.INFEASIBLE for ending in self.endings):
-            raise Halt(Code.LOCALLY_INFEASIBLE, f"none of {len(self.endings)} descents found a feasible point")
+        if self._run.best is None and any(result.status is Status.INFEASIBLE for result in self._results):
+            raise Halt(Code.LOCALLY_INFEASIBLE, f"none of {len(self._results)} descents found a feasible point")
 
-    def _has_multipliers(self) -> bool:
-        """Linear rows guarantee multipliers at every response."""
-        return self.run.structure.has_polyhedral_followers
-
-    def _without_multipliers(self) -> None:
+    def _descend_without_multipliers(self) -> None:
         """KKT conditions miss a solution at which the follower has no multipliers; cuts alone can reach it."""
-        run = self.run
-        if all(player.objective is not None for player in run.bilevel.players):
+        run = self._run
+        integers_are_settled = run.best is not None or not run.structure.has_integers
+        if integers_are_settled and not run.structure.has_variational_follower:
             z = run.bilevel.start if run.best is None else run.best.z
-            if run.best is not None or not len(run.bilevel.integers):
-                start = Start(
-                    run.levels.high_point.kkt.lift(z), "relax", cuts_only=True, bounds=run.bilevel.holding_integers(z)
-                )
-                self.endings += run_batch(run, [start], max(budgets.STRAGGLER * self.cost, budgets.SEARCH))
-                self._planned += self.endings[-1].leads
+            w = run.levels.high_point.kkt.lift(z)
+            start = Start(w, GENTLE_RELAXATION, cuts_only=True, bounds=run.bilevel.holding_integers(z))
+            leads = self._descend_within(start, budgets.SEARCH).leads
+            self._planned += leads
         if run.best is None and (response := run.levels.feasible_response(run.bilevel.start)) is not None:
             run.verifier.conclude(response.z, "relax")
             self._start_next_at(response)
 
-    def _improve(self, endless: bool) -> None:
-        """Branch changes and restarts, until they find nothing new or the work is spent."""
-        run, began = self.run, self.run.clock.work
-        stale = 0
-        patience: float = budgets.PATIENCE
-        if endless:
-            patience = np.inf if np.isfinite(run.clock.limit) else budgets.GLOBAL_PATIENCE
-        while stale < patience and not (
-            run.best is not None and (run.options.search == "local" or not run.structure.has_objective)
-        ):
-            budget = np.inf if endless else self._budget()
-            if self.cost < budget:
-                self._change_branch(min(budget, budgets.LONG_SEARCH) / 3)
-            if (room := (began + budget - run.clock.work) / max(self.cost, 1e-3)) < 1:
-                break
-            for new in self._batch(int(min(room, budgets.BATCH)), budget):
-                stale = 0 if new else stale + 1
+    def _poll_if_not_stationary(self) -> None:
+        """At a kink, or where the follower lacks multipliers, descents stall short of the optimum."""
+        run = self._run
+        if run.best is None or not run.structure.has_follower or self.work_of_a_descent >= budgets.SEARCH:
+            return
+        run.verifier.certify_best()
+        if run.best.stationarity is None:
+            compass_search(run, budgets.SEARCH)
+
+    # Restarts
 
     def restart(self, work: float) -> None:
         """About that much more of the search, and at least one descent."""
-        limit = self.run.clock.work + work
-        while self.run.clock.work < limit:
+        budget_end = self._run.clock.work + work
+        while self._run.clock.work < budget_end:
             self._change_branch(work)
-            self._batch(int(np.clip(work / max(self.cost, 1e-3), 1, budgets.BATCH)), np.inf)
+            count = np.clip(self._descents_in(work), 1, budgets.RESTARTS_PER_BATCH)
+            self._batch(int(count), np.inf)
+
+    def _improve(self, is_unlimited: bool) -> None:
+        """Branch changes and restarts, until they find nothing new or the work is spent."""
+        clock = self._run.clock
+        began = clock.work
+        patience: float = budgets.STALE_RESTARTS
+        if is_unlimited:
+            patience = np.inf if np.isfinite(clock.limit) else budgets.STALE_GLOBAL_RESTARTS
+        stale = 0
+        while stale < patience and not self._has_all_it_needs():
+            budget = np.inf if is_unlimited else self._budget()
+            if self.work_of_a_descent < budget:
+                self._change_branch(min(budget, budgets.LONG_SEARCH) / budgets.BRANCH_CHANGES_PER_SEARCH)
+            room = self._descents_in(began + budget - clock.work)
+            if room < 1:
+                break
+            for is_new in self._batch(int(min(room, budgets.RESTARTS_PER_BATCH)), budget):
+                stale = 0 if is_new else stale + 1
+
+    def _has_all_it_needs(self) -> bool:
+        run = self._run
+        any_point_will_do = run.options.search == "local" or not run.structure.has_objective
+        return any_point_will_do and run.best is not None
+
+    def _descents_in(self, work: float) -> float:
+        return work / max(self.work_of_a_descent, _LEAST_DESCENT_WORK)
 
     def _change_branch(self, work: float) -> None:
-        run = self.run
-        if run.best is not None and run.best.value < self._polished - run.incumbent.tie(run.best.value):
+        """Once for each new best point."""
+        run = self._run
+        if run.best is not None and run.best.value < self._value_at_last_changes - run.incumbent.tie(run.best.value):
             change_branch(run, work)
-            self._polished = run.best.value
+            self._value_at_last_changes = run.best.value
 
     def _batch(self, count: int, budget: float) -> list[bool]:
         """Which of the descents found a new local optimum."""
-        run, news = self.run, []
-        tasks = [self._planned.pop(0) if self._planned else next(self._numbers) for _ in range(count)]
-        least = budgets.SEARCH / 4 if run.best else budgets.SEARCH
-        for ending in run_batch(run, tasks, max(min(budgets.STRAGGLER * self.cost, budget), least)):
-            news.append(self._is_new(ending.value))
-            self.endings.append(ending)
-            self._planned += ending.leads if news[-1] else []
-        return news
+        run = self._run
+        starts = [self._planned.pop(0) if self._planned else next(self._restart_numbers) for _ in range(count)]
+        least = budgets.SEARCH if run.best is None else budgets.SHORT_RESTART
+        allowance = max(min(budgets.STRAGGLER * self.work_of_a_descent, budget), least)
+        are_new = []
+        for result in run_batch(run, starts, allowance):
+            is_new = self._is_new(result)
+            are_new.append(is_new)
+            self._results.append(result)
+            if is_new:
+                self._planned += result.leads
+        return are_new
 
-    def _is_new(self, value: float) -> bool:
-        return value < np.inf and all(
-            abs(value - other.value) > 100 * self.run.incumbent.tie(value) for other in self.endings
-        )
+    def _is_new(self, result: DescentResult) -> bool:
+        return result.found_a_point and all(self._are_distinct(result.value, other.value) for other in self._results)
+
+    def _are_distinct(self, value: float, other: float) -> bool:
+        return abs(value - other) > _TIES_BETWEEN_OPTIMA * self._run.incumbent.tie(value)
 
     def _budget(self) -> float:
-        if self.run.best is None:
-            return budgets.for_rescue(self.cost, self._infeasible_twice())
-        values = sorted(ending.value for ending in self.endings if ending.value < np.inf)
-        distinct = 1 + sum(b - a > 100 * self.run.incumbent.tie(a) for a, b in itertools.pairwise(values))
-        return budgets.for_improvement(self.cost, rugged=distinct >= 3)
-
-
-def _defined_start(run: Run) -> Vector:
-    """The user's start, or a point near it if a function is undefined there."""
-    bilevel = run.bilevel
-    room = np.minimum(1e-2 * np.maximum(1, np.abs(bilevel.start)), 1e-2 * (bilevel.upper - bilevel.lower))
-    inside = np.clip(bilevel.start, bilevel.lower + room, bilevel.upper - room)  # where Ipopt will move it
-    random = np.random.default_rng(run.options.seed)
-    for k, size in enumerate((0, *np.repeat(10.0 ** np.arange(-2, 5), 6))):
-        step = np.ones(bilevel.n) if k % 6 == 1 else random.uniform(-(k % 2), 1, bilevel.n)
-        z = np.clip(inside + size * step, bilevel.lower + room, bilevel.upper - room)
-        mpec, w = run.levels.kkt.mpec, run.levels.kkt.lift(z)
-        numbers = mpec.rows(w), mpec.objective(w), mpec.objective.gradient(w), mpec.rows.jacobian(w).value
-        if all(np.isfinite(part).all() for part in numbers):
-            return z if k else bilevel.start
-    return bilevel.start
+        if self._run.best is None:
+            return budgets.for_rescue(self.work_of_a_descent, self._was_infeasible_twice())
+        values = sorted(result.value for result in self._results if result.found_a_point)
+        gaps = sum(self._are_distinct(lower, higher) for lower, higher in itertools.pairwise(values))
+        return budgets.for_improvement(self.work_of_a_descent, distinct_optima=gaps + 1)

@@ -12,10 +12,10 @@ from bilevel_nl._solvers.exact.bb import BranchAndBound
 from bilevel_nl._solvers.exact.enumeration.search import Decisions
 from bilevel_nl._solvers.exact.mlb import MlbSearch
 from bilevel_nl._solvers.local.ir.warm_start import start_from_central_path
-from bilevel_nl._solvers.local.multistart.descent import Start
 from bilevel_nl._solvers.local.multistart.moves import follow_certificate
 from bilevel_nl._solvers.local.multistart.search import Multistart
 from bilevel_nl._solvers.local.vertex import walk
+from bilevel_nl._solvers.run.completion import completed
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._solvers.special.annealing import PriceSearch
 from bilevel_nl._solvers.special.milp import solve_milp
@@ -44,7 +44,7 @@ class Stages:
 
     @property
     def work_of_a_descent(self) -> float:
-        return self._multistart.cost
+        return self._multistart.work_of_a_descent
 
     @property
     def tree_has_begun(self) -> bool:
@@ -57,7 +57,7 @@ class Stages:
         levels = run.levels
         response = levels.followers.best_response(levels.allowed_start())
         if response.found and not levels.is_feasible(response):
-            response = levels.completed(response)
+            response = completed(run.bilevel, response, run.clock)
         if levels.is_feasible(response) and run.verifier.offer(response.z, "reply").passed:
             run.progress.step("reply", response.z, 0.0, "a first point")
 
@@ -68,7 +68,7 @@ class Stages:
         if w is None:
             return
         if run.best is None or run.structure.has_objective:  # or else nothing could be better
-            self._multistart.descend_from(Start(w, "branch"))
+            self._multistart.descend_from(w)
 
     def first_descent(self) -> None:
         self._multistart.first_descent(persist=False)

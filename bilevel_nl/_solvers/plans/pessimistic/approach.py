@@ -8,60 +8,67 @@ import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
 from bilevel_nl._core.tolerances import LAST_DIGITS
-from bilevel_nl._model.algebra.sparse import Mask, Sparse, Vector
+from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._solvers.run.levels import Levels
 
-_TIGHT = 1e-9
-
-
-def _keeping_the_response(levels: Levels, w: Vector) -> Mask:
-    """The branch that keeps active all that is active at w."""
-    tight = levels.kkt.mpec.pairs.sides(w)[:, 0] <= _TIGHT
-    return np.c_[tight, ~tight]
-
-
-def _bounds(levels: Levels, w: Vector) -> tuple[Vector, Vector]:
-    mpec = levels.kkt.mpec
-    lower, upper = mpec.pairs.hold(_keeping_the_response(levels, w), mpec.lower, mpec.upper)
-    lower[mpec.integers] = upper[mpec.integers] = np.round(w[mpec.integers])
-    return lower, upper
+_ENOUGH_MULTIPLIER = 1e-3  # no more of each counts, so that one multiplier is not bought with another
 
 
 def untied(levels: Levels, w: Vector) -> Vector | None:
-    """A point of w's branch at which as many multipliers as possible are positive, so that the fewest responses tie."""
+    """A point of w's branch at which as many multipliers as possible are positive, so that the fewest responses tie.
+
+    It is the LP:  maximise sum t  subject to the branch, and  t <= multiplier,  0 <= t <= enough  for each active side.
+    """
     mpec = levels.kkt.mpec
     if mpec.rows.curved.any():
         return None
-    pairs, size = mpec.pairs.take(_keeping_the_response(levels, w)[:, 0]), len(w)
-    count, reach = len(pairs), np.maximum(1, np.abs(w))
-    # Each margin is small beside the box, so that one multiplier is not bought with another.
-    margins = Sparse.of((count, size + count), np.arange(count), pairs.column[:, 1], pairs.sign[:, 1])
-    margins += Sparse.of(margins.shape, np.arange(count), size + np.arange(count), -1.0)
-    lower, upper = _bounds(levels, w)
-    lower[: levels.bilevel.n], upper[: levels.bilevel.n] = (
-        np.clip(limit, w - reach, w + reach)[: levels.bilevel.n] for limit in (lower, upper)
-    )
+    active = mpec.pairs.take(levels.branch_keeping_response(w)[:, 0])
+    size = len(w)
+    count = len(active)
+    each = np.arange(count)
+    shape = count, size + count
+    multipliers = Sparse.of(shape, each, active.column[:, 1], active.sign[:, 1])
+    margins = multipliers + Sparse.of(shape, each, size + each, -1.0)
+    rows = replace(mpec.rows.linear, shape=(len(mpec.rows), size + count))
+
+    # z stays within its own size of w, so that the step back towards the tie is short.
+    n = levels.bilevel.n
+    z = w[:n]
+    reach = np.maximum(1, np.abs(z))
+    lower, upper = _bounds_of_branch(levels, w)
+    lower[:n] = np.clip(lower[:n], z - reach, z + reach)
+    upper[:n] = np.clip(upper[:n], z - reach, z + reach)
+
     program = Lpec(
-        np.r_[np.zeros(size), -np.ones(count)],
-        Sparse.stack([replace(mpec.rows.linear, shape=(len(mpec.rows), size + count)), margins]),
-        np.r_[mpec.row_lower - mpec.rows.constant, np.zeros(count)],
-        np.r_[mpec.row_upper - mpec.rows.constant, np.full(count, np.inf)],
-        np.r_[lower, np.zeros(count)],
-        np.r_[upper, np.full(count, 1e-3)],
+        cost=np.r_[np.zeros(size), -np.ones(count)],
+        matrix=Sparse.stack([rows, margins]),
+        row_lower=np.r_[mpec.row_lower - mpec.rows.constant, np.zeros(count)],
+        row_upper=np.r_[mpec.row_upper - mpec.rows.constant, np.full(count, np.inf)],
+        lower=np.r_[lower, np.zeros(count)],
+        upper=np.r_[upper, np.full(count, _ENOUGH_MULTIPLIER)],
     )
-    found = solve_exactly(program, levels.clock, accuracy=LAST_DIGITS)
-    return found.point[:size] if found.solved else None
+    outcome = solve_exactly(program, levels.clock, accuracy=LAST_DIGITS)
+    return outcome.point[:size] if outcome.solved else None
 
 
-def tip_of_branch(levels: Levels, z: Vector) -> Vector | None:
-    """The point that is best for the leader among those with the same active set as z."""
-    if (response := levels.followers.at_answer(z)).multipliers is None:
+def optimum_of_branch(levels: Levels, z: Vector) -> Vector | None:
+    """The point that is best for the leader among those with the same active set as z. It is usually at a tie."""
+    response = levels.followers.at_answer(z)
+    if response.multipliers is None:
         return None
     w = levels.lift(response)
-    lower, upper = _bounds(levels, w)
-    if (convex := levels.forms.convex) is not None:
-        found = solve_exactly(replace(convex, lower=lower, upper=upper), levels.clock, accuracy=LAST_DIGITS)
+    lower, upper = _bounds_of_branch(levels, w)
+    convex = levels.forms.convex
+    if convex is not None:
+        outcome = solve_exactly(replace(convex, lower=lower, upper=upper), levels.clock, accuracy=LAST_DIGITS)
     else:
-        found = levels.conditions.solver().branch(w, (lower, upper))
-    return found.point if found.solved else None
+        outcome = levels.conditions.solver().branch(w, (lower, upper))
+    return outcome.point if outcome.solved else None
+
+
+def _bounds_of_branch(levels: Levels, w: Vector) -> tuple[Vector, Vector]:
+    mpec = levels.kkt.mpec
+    lower, upper = mpec.pairs.hold(levels.branch_keeping_response(w), mpec.lower, mpec.upper)
+    lower[mpec.integers] = upper[mpec.integers] = np.round(w[mpec.integers])
+    return lower, upper
