@@ -1,9 +1,17 @@
 """Global optima of nonlinear problems, after Mitsos, Lemonidis and Barton (J. Global Optim. 42, 2008).
 
-A relaxation is solved globally. If the follower would move at its solution, the response y' gives the cut
-f(x, y) <= f(x, y'), and it is solved again. We depart from the paper in three ways. Where y' is feasible only for some
-x, the cut is an alternative to breaking a row, in place of a box of x. Fritz John's conditions stand in where KKT
-conditions may fail, and no multiplier needs a bound. Upper bounds come from our local solvers.
+Each round solves this lower-bounding problem globally, on SCIP:
+
+    min F(x, y)  subject to  the rows and bounds of both levels,
+                             conditions that every best response meets (_reformulations/necessary.py),
+                             f(x, y) <= f(x, y')  for each y' found so far, wherever that y' is feasible.
+
+Every bilevel-feasible point satisfies these, so the optimum bounds F from below. If the follower would move at the
+solution, its response gives the next y'. Otherwise the solution is bilevel-feasible, and so optimal.
+
+We depart from the paper in three ways. Where y' is feasible only for some x, the cut is an alternative to breaking a
+row, in place of a box of x (mlb_cuts.py). Fritz John's conditions stand in where KKT conditions may fail, and no
+multiplier needs a bound. Upper bounds come from our local solvers.
 """
 
 from __future__ import annotations
@@ -14,12 +22,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._backends.trees.spatial import Found, GlobalProgram
 from bilevel_nl._backends.trust.expressions import Unsuited, outline
 from bilevel_nl._core.errors import Code, Halt
-from bilevel_nl._model.algebra.functions import Symbolic, pick
-from bilevel_nl._model.algebra.sparse import Vector, indices, largest
+from bilevel_nl._model.algebra.functions import Symbolic
+from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.bilevel import Player
 from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._reformulations.necessary import necessary_form
@@ -27,178 +34,221 @@ from bilevel_nl._solvers.run.fit import misfit, out_of_range
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.final import check_followers
 from bilevel_nl._verify.gate import Bound, Source
+from bilevel_nl._verify.incumbent import Answer
 
-_MOST_CUTS = 200
-_SLACK_WORK = 0.2
-_FIRST_WORK = 1.0
-_OVERSHOOT = 4.0  # times the last step in x
+from .mlb_cuts import value_function_cut
+
 _SOURCE = Source("spatial branch-and-bound", "SCIP")
+
+# A turn that runs out of work loses SCIP's tree.
+_FIRST_MLB_TURN = 1.0  # work
+_MLB_TURN_GROWTH = 4  # so that all the trees that are lost cost a third of the last
+_MOST_MLB_CUTS = 200  # each makes every later round dearer, and a search that needs more is only creeping
+
+# Parts of the gap that a proof may leave.
+_MLB_CUTOFF_SHARE = 0.9  # the cutoff is this far below the incumbent: a bound there closes the gap despite rounding
+_MLB_GAP_PARTS = 10  # SCIP may leave one such part open, and a new incumbent is progress only if it gains more
+
+# SCIP's tolerance on rows follows the gap, since what a point gains by missing them lowers the bound.
+_GAP_PER_ROW_TOLERANCE = 1e4
+_FINEST_MLB_TOLERANCE = 1e-9  # its LPs do not reliably reach less
+_COARSEST_MLB_TOLERANCE = 1e-8
+
+# Upper bounds.
+_FARTHEST_MLB_POINT = 1e9  # a solution further out comes of an unbounded relaxation, and is no use for a cut or a start
+_MLB_CANDIDATE_VIOLATION = 1e-8  # a response that misses a row by more is not offered, lest it gain by the miss
+_JUMP_OVERSHOOT = 4.0  # times the last step in x: past the limit of steps that shrink by a fifth or more each time
+_LOOSE_PROOF_GAP = 1e-6  # no default gap is wider; under a wider one, a lower point beats a certified one in a tie
 
 
 def solve(run: Run) -> None:
     if run.structure.has_integer_follower:
         raise misfit("mlb", "needs a follower with no integer variables")
-    proof, work = MlbSearch(run), _FIRST_WORK
-    while not (proof.advance(work) or proof.stalled):
-        work *= 4
-    if proof.looks_infeasible:
+    search = MlbSearch(run)
+    work = _FIRST_MLB_TURN
+    while not (search.advance(work) or search.stalled):
+        work *= _MLB_TURN_GROWTH
+    if search.looks_infeasible:
         raise Halt(Code.LOCALLY_INFEASIBLE, "spatial branch-and-bound found no feasible point")
-    if proof.unsuited:
-        raise misfit("mlb", f"cannot bound this problem, since {proof.unsuited}")
+    if search.unsuited:
+        raise misfit("mlb", f"cannot bound this problem, since {search.unsuited}")
 
 
 class MlbSearch:
-    """Its cuts are kept from one turn to the next, but SCIP's tree is not."""
+    """Its cuts are kept from one turn to the next, but SCIP's tree is not.
+
+    `improve` looks for a verified point near a given one.
+    """
 
     def __init__(self, run: Run, improve: Callable[[Vector], object] | None = None) -> None:
-        self._run, self._improve = run, improve or self._descend
+        self._run = run
+        self._improve = improve or self._descend
         self._cuts: list[Symbolic] = []  # of each, at least one entry is not positive
-        self._rejected: Vector | None = None  # the last solution at which the follower would move
+        self._last_rejected: Vector | None = None  # the last solution at which a follower would move
+        self._scip_failure = ""
+        self.nodes = 0
+        self.stalled = False  # whether more work would change nothing
         self.looks_infeasible = False  # SCIP's word alone is no proof of that
-        self._failure = ""
-        self.nodes, self.stalled, self.unsuited = 0, False, ""
-
-    @cached_property
-    def _form(self) -> Mpec:
-        bilevel, smooth = self._run.bilevel, []
-        for follower in self._run.structure.followers:
-            player = follower.player
-            own = player.field if player.objective is None else player.objective
-            roots = outline(own.z, ca.vertcat(own.expression, player.rows.expression)).has_roots
-            if own.smooth and player.rows.smooth and not roots:
-                smooth.append(follower)
-            elif player.objective is None or len(bilevel.prices):
-                raise Unsuited(f"{player.label} has a kink or a root")
-            if len(bilevel.prices) and not follower.is_polyhedral:
-                raise Unsuited(f"the leader uses duals, and {player.label} has curved rows")
-        return necessary_form(bilevel, smooth)
+        self.unsuited = ""  # why the problem cannot be bounded, if that is so
 
     def advance(self, work: float, per_round: float = np.inf) -> bool:
         """Search until there is a proof, which is returned as true, or the work of all or of one round is spent."""
-        run, limit = self._run, self._run.clock.work + work
+        run = self._run
+        work_limit = run.clock.work + work
         try:
-            while not (self.stalled or run.gate.settled) and run.clock.work < limit:
+            while not (self.stalled or run.gate.settled) and run.clock.work < work_limit:
                 run.progress.check_iterations()
-                if not self._round(min(per_round, limit - run.clock.work)):
+                finished = self._round(min(per_round, work_limit - run.clock.work))
+                if not finished:
                     break
         except Unsuited as reason:
-            self.stalled, self.unsuited = True, str(reason)
+            self.stalled = True
+            self.unsuited = str(reason)
             return False
         run.progress.remark_on("spatial branch-and-bound", self.nodes, run.gate.settled)
-        if self._failure:
-            run.progress.remark += f"; SCIP failed ({self._failure})"
+        if self._scip_failure:
+            run.progress.remark += f"; SCIP failed ({self._scip_failure})"
         return run.gate.settled
 
-    def _gap(self) -> float:
+    def _round(self, work: float) -> bool:
+        """One lower bound, and a cut or an upper bound from its solution. Returns whether SCIP finished."""
         run = self._run
-        return run.incumbent.allowed_gap(run.best.value if run.best else 0)
+        bilevel = self._run.bilevel
+        best_before = run.best
+        cuts_before = len(self._cuts)
 
-    def _relaxed(self, cutoff: float, work: float) -> Found:
-        run, form = self._run, self._form
+        relaxed = self._solve_lower_bounding_problem(work)
+        self.nodes += relaxed.nodes
+        self._scip_failure = relaxed.failure
+        if relaxed.bound == np.inf:
+            self.stalled = True
+            self.looks_infeasible = relaxed.risk is None
+            return True
+        if relaxed.point is not None:
+            z = relaxed.point[: bilevel.n]
+            if largest(z) < _FARTHEST_MLB_POINT and not run.clock.expired():
+                self._cut_off_or_accept(np.clip(z, bilevel.lower, bilevel.upper))
+
+        best = run.best
+        run.gate.add(Bound(relaxed.bound, _SOURCE, out_of_range(run, "SCIP", relaxed.risk)))
+        note = f"{self.nodes} nodes, {len(self._cuts)} cuts, {run.gate.standing()}"
+        run.progress.step("mlb", None if best is None else best.z, 0.0, note)
+
+        has_progressed = self._is_better(best, best_before) or len(self._cuts) > cuts_before
+        self.stalled = (relaxed.finished and not has_progressed) or len(self._cuts) > _MOST_MLB_CUTS
+        return relaxed.finished
+
+    def _is_better(self, best: Answer | None, before: Answer | None) -> bool:
+        if best is None:
+            return False
+        return before is None or best.value < before.value - self._allowed_gap() / _MLB_GAP_PARTS
+
+    def _incumbent_value(self) -> float:
+        """What gaps are relative to: zero while there is no incumbent."""
+        best = self._run.best
+        return 0 if best is None else best.value
+
+    def _allowed_gap(self) -> float:
+        return self._run.incumbent.allowed_gap(self._incumbent_value())
+
+    # Lower bounds
+
+    @cached_property
+    def _relaxation(self) -> Mpec:
+        """The lower-bounding problem before any cut. A follower that is not smooth adds no conditions to it.
+
+        That will not do for a variational inequality, which has no objective to cut by. Nor will it do if the leader
+        uses duals, which only KKT conditions define; those are sure to hold only on linear rows.
+        """
+        structure = self._run.structure
+        smooth = []
+        for follower in structure.followers:
+            player = follower.player
+            if _is_differentiable(player):
+                smooth.append(follower)
+            elif player.objective is None or structure.uses_duals:
+                raise Unsuited(f"{player.label} has a kink or a root")
+            if structure.uses_duals and not follower.is_polyhedral:
+                raise Unsuited(f"the leader uses duals, and {player.label} has curved rows")
+        return necessary_form(self._run.bilevel, smooth)
+
+    def _solve_lower_bounding_problem(self, work: float) -> Found:
+        """SCIP looks only below a cutoff under the incumbent, and the bound that comes back is at most that cutoff."""
+        run = self._run
+        form = self._relaxation
         program = GlobalProgram(form.rows.z, form.lower, form.upper, form.integers, run.clock)
         program.add_rows(form.rows.expression, form.row_lower, form.row_upper)
         program.add_pairs(form.pairs)
         for cut in self._cuts:
             program.add_alternatives(cut)
-        tolerance = float(np.clip(run.incumbent.proof_gap / 1e4, 1e-9, 1e-8))
-        unit = run.incumbent.size(run.best.value if run.best else 0)
-        return program.minimise(form.objective.expression, cutoff, self._gap() / 10, work, tolerance, unit)
 
-    def _round(self, work: float) -> bool:
-        """Returns whether SCIP finished."""
-        run, before, cuts = self._run, self._run.best, len(self._cuts)
-        found = self._relaxed(np.inf if before is None else before.value - 0.9 * self._gap(), work)
-        self.nodes += found.nodes
-        self._failure = found.failure
-        if found.bound == np.inf:
-            self.stalled, self.looks_infeasible = True, found.risk is None
-            return True
-        if found.point is not None and largest(found.point[: run.bilevel.n]) < 1e9 and not run.clock.expired():
-            self._learn(np.clip(found.point[: run.bilevel.n], run.bilevel.lower, run.bilevel.upper))
-        best = run.best
-        run.gate.add(Bound(found.bound, _SOURCE, out_of_range(run, "SCIP", found.risk)))
-        note = f"{self.nodes} nodes, {len(self._cuts)} cuts, {run.gate.standing()}"
-        run.progress.step("mlb", None if best is None else best.z, 0.0, note)
-        gained = best is not None and (before is None or best.value < before.value - self._gap() / 10)
-        self.stalled = (found.finished and not gained and len(self._cuts) == cuts) or len(self._cuts) > _MOST_CUTS
-        return found.finished
+        gap = self._allowed_gap()
+        cutoff = np.inf if run.best is None else run.best.value - _MLB_CUTOFF_SHARE * gap
+        wanted_tolerance = run.incumbent.proof_gap / _GAP_PER_ROW_TOLERANCE
+        tolerance = float(np.clip(wanted_tolerance, _FINEST_MLB_TOLERANCE, _COARSEST_MLB_TOLERANCE))
+        unit = run.incumbent.size(self._incumbent_value())
+        return program.minimise(form.objective.expression, cutoff, gap / _MLB_GAP_PARTS, work, tolerance, unit)
 
-    def _learn(self, z: Vector) -> None:
-        """A cut against z if the follower would move, and a better point if one is near."""
-        run, moving = self._run, np.setdiff1d(self._run.bilevel.x, self._run.bilevel.integers)
-        verdict = check_followers(run.model, run.levels.followers.players, z, thorough=False)
+    def _cut_off_or_accept(self, z: Vector) -> None:
+        """A cut against z if a follower would move, and a better point if one is near."""
+        run = self._run
+        players = run.levels.followers.players
+        verdict = check_followers(run.model, players, z, thorough=False)
         if verdict.passed:
-            verdict = check_followers(run.model, run.levels.followers.players, z)
-        if verdict.better is not None:
-            self._add_cut(z, *verdict.better)
-            self._offer_response(verdict.better[1].point)
-            # Solutions that close in on a jump in the response stay on its wrong side, so look past it too.
-            if self._rejected is not None:
-                beyond = z.copy()
-                beyond[moving] += _OVERSHOOT * (z - self._rejected)[moving]
-                if (response := run.levels.followers.best_response(beyond)).found:
-                    self._offer_response(response.z)
-            self._rejected = z
+            verdict = check_followers(run.model, players, z)
+        if verdict.better is None:
+            self._accept(z)
             return
+        number, response = verdict.better
+        cut = value_function_cut(run, z, number, response)
+        if cut is not None:
+            self._cuts.append(cut)
+        self._offer_response(response.point)
+        self._look_past_jump(z)
+
+    # Upper bounds
+
+    def _accept(self, z: Vector) -> None:
+        """z holds its rows only to SCIP's tolerance, so it is offered only if no descent does nearly as well."""
+        run = self._run
         self._improve(z)
-        if run.best is None or run.bilevel.objective.value(z) < run.best.value - self._gap() / 2:
-            run.verifier.offer(z, "mlb", strictly=run.incumbent.proof_gap > 1e-6)
+        if run.best is None or run.bilevel.objective.value(z) < run.best.value - self._allowed_gap() / 2:
+            run.verifier.offer(z, "mlb", strictly=run.incumbent.proof_gap > _LOOSE_PROOF_GAP)
+
+    def _look_past_jump(self, z: Vector) -> None:
+        """Solutions that close in on a jump in the response stay on its wrong side, so try an x further along."""
+        run = self._run
+        if self._last_rejected is not None:
+            continuous_x = np.setdiff1d(run.bilevel.x, run.bilevel.integers)
+            beyond = z.copy()
+            beyond[continuous_x] += _JUMP_OVERSHOOT * (z - self._last_rejected)[continuous_x]
+            response = run.levels.followers.best_response(beyond)
+            if response.found:
+                self._offer_response(response.z)
+        self._last_rejected = z
 
     def _offer_response(self, z: Vector) -> None:
         run = self._run
-        if run.incumbent.improves(run.bilevel.objective.value(z)) and run.bilevel.violation(z) <= 1e-8:
+        improves = run.incumbent.improves(run.bilevel.objective.value(z))
+        if improves and run.bilevel.violation(z) <= _MLB_CANDIDATE_VIOLATION:
             run.verifier.conclude(z, "mlb")
 
     def _descend(self, z: Vector) -> None:
-        levels, n = self._run.levels, self._run.bilevel.n
-        solver, response = levels.conditions.solver(), levels.followers.with_multipliers(z)
+        """One local solve of the KKT form, on z's branch and with its integers held."""
+        levels = self._run.levels
+        n = self._run.bilevel.n
+        solver = levels.conditions.solver()
+        response = levels.followers.with_multipliers(z)
         lower, upper = solver.mpec.lower.copy(), solver.mpec.upper.copy()
-        lower[:n], upper[:n] = levels.bilevel.holding_integers(z) or (lower[:n], upper[:n])
-        if (outcome := solver.branch(levels.lift(response), (lower, upper))).solved:
+        if held := levels.bilevel.holding_integers(z):
+            lower[:n], upper[:n] = held
+        outcome = solver.branch(levels.lift(response), (lower, upper))
+        if outcome.solved:
             self._run.verifier.offer(outcome.point, "mlb", lifted=True, strictly=True)
 
-    def _add_cut(self, z: Vector, number: int, response: Outcome) -> None:
-        bilevel = self._run.bilevel
-        if (player := bilevel.players[number]).objective is None:
-            return
-        ways_out = self._moving_sides(player)
-        rival = self._with_most_slack(player, z, response.point, ways_out) if ways_out.numel() else response.point
-        if rival is None:
-            return
-        rival = np.where(np.abs(rival - np.round(rival)) < 1e-11, np.round(rival), rival)
-        y, f = pick(bilevel.rows.z, player.variables), player.objective.expression
-        at_rival = ca.substitute(ca.vertcat(f, ways_out), y, ca.DM(rival[player.variables]))
-        # A rival that misses a row by a hair is a little better than any true response may be.
-        at_rival[0] += (
-            0 if ways_out.numel() else self._run.levels.followers.players[number].worth(response) - response.value
-        )
-        # Where one of these is undefined the rival is no response, but SCIP would rule that x out.
-        if not outline(bilevel.rows.z, at_rival).has_domain:
-            self._cuts.append(ca.vertcat(f - at_rival[0], at_rival[1:, 0]) if ways_out.numel() else f - at_rival)
 
-    def _moving_sides(self, player: Player) -> Symbolic:
-        """The slack of each side of the player's rows that have another's variable."""
-        bilevel, pattern = self._run.bilevel, player.rows.pattern
-        rows, sides = player.rows.expression, [ca.SX(0, 1)]
-        for i in np.unique(pattern.row[~np.isin(pattern.column, player.variables)]).tolist():
-            lower, upper = bilevel.row_lower[player.row_indices[i]], bilevel.row_upper[player.row_indices[i]]
-            sides += [rows[i] - float(lower)] if np.isfinite(lower) else []
-            sides += [float(upper) - rows[i]] if np.isfinite(upper) else []
-        return ca.vertcat(*sides)
-
-    def _with_most_slack(self, player: Player, z: Vector, response: Vector, slacks: Symbolic) -> Vector | None:
-        """A response that gives up half of the gain, and so stays feasible as x moves a little."""
-        assert player.objective is not None
-        run, bilevel, least = self._run, self._run.bilevel, ca.SX.sym("least")
-        lower, upper = bilevel.holding(z, player.variables)
-        w, level = ca.vertcat(bilevel.rows.z, least), (player.objective.value(z) + player.objective.value(response)) / 2
-        program = GlobalProgram(w, np.r_[lower, 0], np.r_[upper, 10], indices([]), run.clock)
-        program.add_rows(
-            player.rows.expression, bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
-        )
-        program.add_rows(player.objective.expression, np.array([-np.inf]), np.array([level]))
-        program.add_rows(slacks - least, np.zeros(slacks.numel()), np.full(slacks.numel(), np.inf))
-        point = program.minimise(-least, -1e-7, 1e-3, _SLACK_WORK, 1e-9).point
-        if point is None or run.levels.followers.players[bilevel.players.index(player)].violation(point) > 1e-9:
-            return None
-        return np.clip(point[:-1], lower, upper)
+def _is_differentiable(player: Player) -> bool:
+    """Whether its functions have no kink, and no root, whose slope is infinite at zero."""
+    aim = player.field if player.objective is None else player.objective
+    has_roots = outline(aim.z, ca.vertcat(aim.expression, player.rows.expression)).has_roots
+    return aim.smooth and player.rows.smooth and not has_roots

@@ -25,21 +25,27 @@ def test_the_final_check_finds_a_narrow_well(write, seed):
     run = run_of(write(well(centre, 1e-4)))
     verdict = run.verifier.offer(np.array([0.5, 0.5]) / run.model.units, "test")
     assert verdict.gain == pytest.approx(2 - 0.1 * (centre - 0.5) ** 2, rel=1e-3)
-    assert run.verifier.offer(verdict.better[1].point, "test").passed
+    _, response = verdict.better
+    assert run.verifier.offer(response.point, "test").passed
 
 
 @few
 @given(seeds)
 def test_concave_followers_agree_with_their_corners(solve, seed):
     random = np.random.default_rng(seed)
-    root, cost, slope = random.integers(-3, 4, (4, 4)), random.integers(5, 30, 4), random.integers(-9, 10, 4)
-    Q, d, unit = -root.T @ root - np.eye(4), random.integers(-5, 6, 4), 10.0 ** random.integers(-3, 5)
+    root = random.integers(-3, 4, (4, 4))
+    cost = random.integers(5, 30, 4)
+    slope = random.integers(-9, 10, 4)
+    Q = -root.T @ root - np.eye(4)
+    d = random.integers(-5, 6, 4)
+    unit = 10.0 ** random.integers(-3, 5)
     f = " + ".join(f"({Q[i, j]}) * y[{i}] * y[{j}]" for i in range(4) for j in range(4))
     f += "".join(f" + ({cost[i]} + ({slope[i]}) * x / {unit}) * y[{i}]" for i in range(4))
     F = f"x / {unit} + " + " + ".join(f"({d[i]}) * y[{i}]" for i in range(4))
     text = f"var x >= 0, <= {2 * unit}; var y {{0..3}} >= 0, <= 1 suffix level 2;"
     result = solve(f"{text} minimize F: {F}; minimize f: {unit} * ({f}) suffix level 2;", **GLOBAL)
-    corners, x = np.array(list(itertools.product((0, 1), repeat=4))), np.linspace(0, 2, 20_001)
+    corners = np.array(list(itertools.product((0, 1), repeat=4)))
+    x = np.linspace(0, 2, 20_001)
     values = ((corners @ Q) * corners).sum(axis=1) + corners @ cost + np.outer(x, corners @ slope)
     best = np.where(values <= values.min(axis=1, keepdims=True) + 1e-12, x[:, None] + corners @ d, np.inf).min()
     assert (result.code, result.verified.follower) == (0, "proved")
@@ -58,7 +64,8 @@ def test_rows_that_move_with_x_agree_with_a_grid(solve, seed):
         gap=5e-3,
         timelimit=20,
     )
-    x, share = np.linspace(0, 1, 801)[:, None], np.linspace(0, 1, 3001)
+    x = np.linspace(0, 1, 801)[:, None]
+    share = np.linspace(0, 1, 3001)
     y = (2 * x - 1.5) * (1 - share) + 1.5 * share
     responses = np.take_along_axis(y, (y**4 - 2 * y**2 + (x + c) * y).argmin(axis=1)[:, None], axis=1)
     best = ((x - a) ** 2 + b * responses).min()
@@ -85,7 +92,8 @@ def test_units_and_idle_penalties(solve, unit, penalty):
     )
     x = np.linspace(-1.5, 2, 400_001)
     best = 0.01 * (x**4 - 2 * x**2 + 0.5 * x).min()
-    assert result.code == 530 if penalty > 1e6 else result.code in (0, 530)
+    expected_codes = (530,) if penalty > 1e6 else (0, 530)
+    assert result.code in expected_codes
     assert result.code == 530 or result.leader_objective == pytest.approx(best, abs=1e-5)
 
 
