@@ -8,37 +8,17 @@ import numpy as np
 
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.sparse import Indices
 from bilevel_nl._solvers.exact.bc.form import MixedIntegerForm
 from bilevel_nl._solvers.exact.bc.interdiction import interdiction_of
 from bilevel_nl._solvers.exact.bc.search import branch_and_cut
 from bilevel_nl._solvers.run.fit import misfit
 from bilevel_nl._solvers.run.run import Run
-from bilevel_nl._solvers.special import knapsack
+from bilevel_nl._solvers.special.knapsack import KnapsackSearch, knapsack_of
 
-_WORK = 300.0  # of auto, when there is no time limit
-_LOCAL_WORK = 3.0
-
-
-def _check_fit(run: Run) -> None:
-    bilevel, model, merged = run.bilevel, run.model, run.levels.followers.merged
-    names = model.variable_names(np.intersect1d(bilevel.y, bilevel.integers))
-    if bilevel.rows.curved.any():
-        reason = f"linear rows, and {model.row_name(int(bilevel.rows.curved.argmax()))} is not"
-    elif len(bilevel.complements):
-        reason = (
-            f"binary variables in place of complementarity rows such as {model.row_name(bilevel.complements[0, 0])}"
-        )
-    elif merged is None or merged.player.objective is None:
-        reason = "followers that have objectives and do not affect each other"
-    elif (own := merged.player.objective).degree_in(np.arange(bilevel.n)) > 2 or not is_semidefinite(
-        own.hessian(0 * bilevel.start).take_rows(merged.y).take_columns(merged.y)
-    ):
-        reason = "a follower's objective that is linear or convex quadratic, but for products of x and y"
-    elif not run.structure.objective_is_at_most_quadratic:
-        reason = "a leader's objective that is linear or quadratic"
-    else:
-        return
-    raise Halt(Code.UNSUPPORTED, f"integer follower variables ({names}) need {reason}")
+_INTEGER_FOLLOWER_WORK = 300.0  # of auto with no time limit: about five minutes, so that a hard problem still returns
+_LOCAL_INTEGER_FOLLOWER_WORK = 3.0  # with search=local: there is no local method, so a short tree stands in
 
 
 def solve(run: Run) -> None:
@@ -47,13 +27,56 @@ def solve(run: Run) -> None:
     _check_fit(run)
     run.progress.check_iterations(0)
     assert run.levels.followers.merged is not None
-    form, options = MixedIntegerForm(run.model, run.levels.followers.merged), run.options
-    endless = options.method == "bc" or options.search == "global" or math.isfinite(run.clock.limit)
-    work = _LOCAL_WORK if options.search == "local" else math.inf if endless else _WORK
-    game = interdiction_of(form)
-    if game is not None and (items := knapsack.knapsack_of(form, game)) is not None:
-        search = knapsack.KnapsackSearch(run, form, items)
-        search.solve(work)
-        run.progress.remark_on("knapsack interdiction", search.nodes, run.gate.settled)
+    form = MixedIntegerForm(run.model, run.levels.followers.merged)
+    interdiction = interdiction_of(form)
+    knapsack = None if interdiction is None else knapsack_of(form, interdiction)
+    if knapsack is None:
+        branch_and_cut(run, form, interdiction, _work(run))
         return
-    branch_and_cut(run, form, game, work)
+    search = KnapsackSearch(run, form, knapsack)
+    search.solve(_work(run))
+    run.progress.remark_on("knapsack interdiction", search.nodes, run.gate.settled)
+
+
+def _work(run: Run) -> float:
+    options = run.options
+    if options.search == "local":
+        return _LOCAL_INTEGER_FOLLOWER_WORK
+    asks_for_proof = options.method == "bc" or options.search == "global"
+    if asks_for_proof or math.isfinite(run.clock.limit):
+        return math.inf
+    return _INTEGER_FOLLOWER_WORK
+
+
+def _check_fit(run: Run) -> None:
+    if lacking := _what_is_lacking(run):
+        names = run.model.variable_names(np.intersect1d(run.bilevel.y, run.bilevel.integers))
+        raise Halt(Code.UNSUPPORTED, f"integer follower variables ({names}) need {lacking}")
+
+
+def _what_is_lacking(run: Run) -> str:
+    """The first requirement of branch-and-cut that the problem does not meet; empty if it meets all."""
+    bilevel = run.bilevel
+    structure = run.structure
+    merged = run.levels.followers.merged
+    if not structure.has_linear_rows:
+        name = run.model.row_name(int(bilevel.rows.curved.argmax()))
+        return f"linear rows, and {name} is not"
+    if structure.has_complementarity:
+        name = run.model.row_name(bilevel.complements[0, 0])
+        return f"binary variables in place of complementarity rows such as {name}"
+    if merged is None or merged.player.objective is None:
+        return "followers that have objectives and do not affect each other"
+    if not _is_quadratic_and_convex_in(merged.player.objective, merged.y):
+        return "a follower's objective that is linear or convex quadratic, but for products of x and y"
+    if not structure.objective_is_at_most_quadratic:
+        return "a leader's objective that is linear or quadratic"
+    return ""
+
+
+def _is_quadratic_and_convex_in(objective: Functions, y: Indices) -> bool:
+    """Whether it is at most quadratic in all variables together, and convex in y."""
+    if objective.degree_in(np.arange(objective.n)) > 2:
+        return False
+    hessian = objective.hessian(np.zeros(objective.n))
+    return is_semidefinite(hessian.take_rows(y).take_columns(y))

@@ -20,6 +20,7 @@ def grid(most, count):
 
 
 def agrees(result, best, unit=1.0):
+    """Whether the result proves the enumerated optimum, which is infinite if there is no feasible point."""
     if best == np.inf:
         return result.code == 200
     return (result.code, result.leader_objective / unit, result.multipliers) == (0, pytest.approx(best, abs=1e-6), {})
@@ -29,27 +30,40 @@ def agrees(result, best, unit=1.0):
 @given(seeds)
 def test_pure_integer_problems(solve, objective, seed):
     random = np.random.default_rng(seed)
-    A, B, b = random.integers(-4, 5, (4, 2)), random.integers(-4, 7, (4, 3)), random.integers(0, 16, 4)
-    c, d, f = random.integers(-5, 6, 2), random.integers(-5, 6, 3), random.integers(-4, 5, 3)
-    Q, bend = random.integers(-2, 3, (3, 2)) * (objective != "linear"), objective == "quadratic"
-    equality, coupled, sense = seed % 5 == 0, seed % 3 == 0, 1 if seed % 2 else -1
+    A = random.integers(-4, 5, (4, 2))
+    B = random.integers(-4, 7, (4, 3))
+    b = random.integers(0, 16, 4)
+    c = random.integers(-5, 6, 2)
+    d = random.integers(-5, 6, 3)
+    f = random.integers(-4, 5, 3)
+    Q = random.integers(-2, 3, (3, 2))
+    if objective == "linear":
+        Q[:] = 0
+    curvature = 1 if objective == "quadratic" else 0
+    equality = seed % 5 == 0
+    coupled = seed % 3 == 0
+    sense = 1 if seed % 2 else -1
     units = 10.0 ** random.integers(-4, 6, 6) * random.choice([1, 0.3], 6)
     rows = "".join(
         f"r{i}: {dot(A[i] * units[i], 'x')} + {dot(B[i] * units[i], 'y')} {'=' if equality and not i else '<='}"
         f" {float(b[i] * units[i])!r} suffix level {1 if coupled and i == 3 else 2};"
         for i in range(4)
     )
-    own = f"{dot(f, 'y')} + {int(bend)} * (y[1] - y[2] - x[1])^2 + " + " + ".join(
+    follower_objective = f"{dot(f, 'y')} + {curvature} * (y[1] - y[2] - x[1])^2 + " + " + ".join(
         f"y[{k + 1}] * ({dot(Q[k], 'x')})" for k in range(3)
     )
     result = solve(f"""var x {{1..2}} integer >= 0, <= 4; var y {{1..3}} integer >= 0, <= 3 suffix level 2; {rows}
         minimize F: {units[4]} * ({dot(c, "x")} + {dot(d, "y")});
-        {"minimize" if sense > 0 else "maximize"} f: {sense * units[5]} * ({own}) suffix level 2;""")
-    best, Y = np.inf, grid(3, 3)
+        {"minimize" if sense > 0 else "maximize"} f: {sense * units[5]} * ({follower_objective}) suffix level 2;""")
+    best = np.inf
+    Y = grid(3, 3)
     for x in grid(4, 2):
         slack = b - A @ x - Y @ B.T
-        allowed = (slack[:, : 4 - coupled] >= 0).all(axis=1) & ((slack[:, 0] == 0) | (not equality))
-        values = np.where(allowed, Y @ (f + Q @ x) + bend * (Y[:, 0] - Y[:, 1] - x[0]) ** 2, np.inf)
+        follower_rows = 3 if coupled else 4
+        allowed = (slack[:, :follower_rows] >= 0).all(axis=1)
+        if equality:
+            allowed &= slack[:, 0] == 0
+        values = np.where(allowed, Y @ (f + Q @ x) + curvature * (Y[:, 0] - Y[:, 1] - x[0]) ** 2, np.inf)
         responses = allowed & (values == values.min()) & (slack[:, 3] >= 0)
         best = min(best, (c @ x + Y[responses] @ d).min(initial=np.inf))
     assert agrees(result, best, units[4])
@@ -60,9 +74,13 @@ class Mixed:
 
     def __init__(self, seed):
         random = np.random.default_rng(seed)
-        self.A, self.B = random.integers(-4, 5, (3, 1)), random.integers(-3, 7, (3, 4))
-        self.b, self.c = random.integers(2, 16, 3), random.integers(-5, 6, 1)
-        self.d, self.f, self.unit = random.integers(-5, 6, 4), random.integers(-4, 5, 4), 10.0 ** random.integers(-3, 5)
+        self.A = random.integers(-4, 5, (3, 1))
+        self.B = random.integers(-3, 7, (3, 4))
+        self.b = random.integers(2, 16, 3)
+        self.c = random.integers(-5, 6, 1)
+        self.d = random.integers(-5, 6, 4)
+        self.f = random.integers(-4, 5, 4)
+        self.unit = 10.0 ** random.integers(-3, 5)
 
     def text(self, kind):
         def terms(row):
@@ -76,52 +94,64 @@ class Mixed:
             minimize F: {dot(self.c, "x")} + {terms(self.d)}; minimize f: {terms(self.f)} suffix level 2;"""
 
     def value(self, x):
-        found = []
+        """F at x, with the best response that the leader likes most."""
+        candidates = []  # of (f, F)
         for y in grid(2, 2):
             room = self.b - self.A[:, 0] * x - self.B[:, :2] @ y
-            if not (response := linprog(self.f[2:] + 1e-5 * self.d[2:], self.B[:, 2:], room, bounds=(0, 3))).status:
-                found.append((round(self.f @ np.r_[y, response.x], 9), self.c[0] * x + self.d @ np.r_[y, response.x]))
-        return min(found, default=(0, np.inf))[1]
+            lp = linprog(self.f[2:] + 1e-5 * self.d[2:], self.B[:, 2:], room, bounds=(0, 3))
+            if lp.success:
+                response = np.r_[y, lp.x]
+                candidates.append((round(self.f @ response, 9), self.c[0] * x + self.d @ response))
+        _, F = min(candidates, default=(0, np.inf))
+        return F
 
 
 @given(seeds)
 def test_mixed_followers(solve, seed):
-    it = Mixed(seed)
-    assert agrees(solve(it.text("integer")), min(map(it.value, range(6))))
+    problem = Mixed(seed)
+    assert agrees(solve(problem.text("integer")), min(map(problem.value, range(6))))
 
 
 @given(seeds)
 def test_a_continuous_leader_in_the_followers_rows(solve, seed):
-    it = Mixed(seed)
-    result, best = solve(it.text("")), min(map(it.value, np.linspace(0, 5, 6) * 0.987))
+    problem = Mixed(seed)
+    result = solve(problem.text(""))
+    best = min(map(problem.value, np.linspace(0, 5, 6) * 0.987))
     if result.code == 200:
         assert best == np.inf
         return
     assert result.code == 0 or "not attained" in result.message
     assert result.bound <= best + 1e-6
-    assert result.leader_objective == pytest.approx(it.value(result.values.get("x[1]", 0)), abs=1e-5)
+    assert result.leader_objective == pytest.approx(problem.value(result.values.get("x[1]", 0)), abs=1e-5)
     assert result.leader_objective == pytest.approx(result.bound, abs=1e-4, rel=1e-5)
 
 
 @given(seeds)
 def test_interdiction(solve, seed):
-    """One row is a knapsack; more rows, a leader's costs or its own wishes take the other searches."""
+    """One row is a knapsack; more rows, costs on x or aims that are not zero-sum take branch-and-cut."""
     random = np.random.default_rng(seed)
-    n, rows, scale = 6, 1 + (seed % 3 == 1), random.choice([1, 997])
+    rows = 2 if seed % 3 == 1 else 1
+    n = 6
+    scale = random.choice([1, 997])
     weights = random.integers(1, 20 * scale, (rows, n))
-    profit, price = random.integers(1, 30, n), random.integers(1, 9 * scale, n)
-    cost = random.integers(0, 6, n) * (seed % 3 == 2)
-    wish = random.integers(-9, 30, n) if seed % 4 == 0 else profit
-    capacity, budget = weights.sum(axis=1) // 2, price.sum() // 3
+    profit = random.integers(1, 30, n)
+    price = random.integers(1, 9 * scale, n)
+    cost = random.integers(0, 6, n)
+    if seed % 3 != 2:
+        cost[:] = 0
+    loss = random.integers(-9, 30, n) if seed % 4 == 0 else profit
+    capacity = weights.sum(axis=1) // 2
+    budget = price.sum() // 3
     text = "".join(f"k{i}: {dot(weights[i], 'y')} <= {capacity[i]} suffix level 2;" for i in range(rows))
     result = solve(f"""var x {{1..{n}}} binary; var y {{1..{n}}} binary suffix level 2; {text}
         taken {{j in 1..{n}}}: y[j] <= 1 - x[j] suffix level 2; budget: {dot(price, "x")} <= {budget};
-        minimize F: {dot(cost, "x")} + {dot(wish, "y")}; maximize f: {dot(profit / 10, "y")} suffix level 2;""")
-    best, corners = np.inf, grid(1, n)
+        minimize F: {dot(cost, "x")} + {dot(loss, "y")}; maximize f: {dot(profit / 10, "y")} suffix level 2;""")
+    best = np.inf
+    corners = grid(1, n)
     packs = corners[(corners @ weights.T <= capacity).all(axis=1)]
     for x in corners[corners @ price <= budget]:
         left = packs[packs @ x == 0]
-        best = min(best, cost @ x + (left[left @ profit == (left @ profit).max()] @ wish).min())
+        best = min(best, cost @ x + (left[left @ profit == (left @ profit).max()] @ loss).min())
     assert agrees(result, best)
 
 
@@ -138,7 +168,7 @@ def test_continuous_prices_for_a_buyer_of_whole_bundles(solve, seed):
 
 def test_the_final_check_solves_the_mip(write):
     run = run_of(write(MOORE_BARD))
-    assert run.verifier.offer(np.array([2.0, 2.0]), "test").passed  # the relaxation would response 1.1
+    assert run.verifier.offer(np.array([2.0, 2.0]), "test").passed  # the relaxation would respond with 1.1
     assert "gains" in run.verifier.offer(np.array([2.0, 4.0]), "test").fault
 
 

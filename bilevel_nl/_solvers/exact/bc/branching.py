@@ -1,82 +1,112 @@
-"""The children of a node, and the limits that it has from its ancestors. A branching that fails returns None."""
+"""The children of a node, and the half-spaces that it has from its ancestors. A branching that fails returns None."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from bilevel_nl._backends.trees.cutting import BRANCHED, CuttingTree, Inequality
-from bilevel_nl._backends.trees.scip import ENDLESS
+from bilevel_nl._core.tolerances import INFINITE
 from bilevel_nl._model.algebra.sparse import Vector
 
 from .form import MixedIntegerForm
-from .points import Limit
-from .regions import Bounds, Facets
+from .geometry import Action, Facets, Halfspace, NodeBounds
 
-_DEEPEST = 300  # branchings on rows; a quadratic follower's responses may otherwise creep along for ever
+# Recorded ones on a path from the root. A quadratic follower's responses may otherwise creep along for ever.
+_MOST_FACET_BRANCHINGS = 300
+_ANY_FINITE_WIDTH = INFINITE / 2  # a variable that lacks a bound has a wider range than this in SCIP
 
 
 class Branching:
     def __init__(self, scip: CuttingTree, form: MixedIntegerForm) -> None:
-        self._scip, self._form = scip, form
-        self._everywhere: dict[bytes, Limit] = {}
-        self._at_node: dict[int, list[Limit]] = {}
+        self._scip = scip
+        self._form = form
+        self._everywhere: dict[bytes, Halfspace] = {}
+        self._at_node: dict[int, list[Halfspace]] = {}
 
-    def keep_everywhere(self, limit: Limit) -> None:
-        self._everywhere[np.r_[limit.coefficients, limit.limit].tobytes()] = limit
+    # What holds at a node, beyond the relaxation
 
-    def limits_here(self) -> list[Limit]:
-        return [*self._everywhere.values(), *(limit for limits in self._on_path() for limit in limits)]
+    def keep_everywhere(self, cut: Halfspace) -> None:
+        self._everywhere[np.r_[cut.coefficients, cut.limit].tobytes()] = cut
 
-    def _on_path(self) -> list[list[Limit]]:
-        node, found = self._scip.model.getCurrentNode(), []
+    def halfspaces_here(self) -> list[Halfspace]:
+        """The recorded ones that hold at the current node. SCIP may have more, so these give a relaxation of it."""
+        halfspaces = list(self._everywhere.values())
+        for of_ancestor in self._recorded_on_path():
+            halfspaces += of_ancestor
+        return halfspaces
+
+    def _recorded_on_path(self) -> list[list[Halfspace]]:
+        recorded = []
+        node = self._scip.model.getCurrentNode()
         while node is not None and self._at_node:
             if node.getNumber() in self._at_node:
-                found.append(self._at_node[node.getNumber()])
+                recorded.append(self._at_node[node.getNumber()])
             node = node.getParent()
-        return found
+        return recorded
 
-    def on_linking(self, w: Vector, bounds: Bounds, widest: float = ENDLESS / 2) -> Any:
-        """On an integer that the follower sees, if one with a narrower range is left."""
-        form, widths = self._form, bounds[1] - bounds[0]
-        return self._on_one_of(
-            [j for j in form.linking.tolist() if form.is_integer[j] and 0 < widths[j] < widest], w, bounds
-        )
+    # On a variable
 
-    def on_any_integer(self, w: Vector, bounds: Bounds) -> Any:
+    def on_linking(self, w: Vector, bounds: NodeBounds, widest: float = _ANY_FINITE_WIDTH) -> Action | None:
+        """On a linking integer that is not yet fixed, and whose range is narrower than `widest`."""
+        form = self._form
+        widths = bounds.upper - bounds.lower
+        candidates = [j for j in form.linking.tolist() if form.is_integer[j] and 0 < widths[j] < widest]
+        return self._on_one_of(candidates, w, bounds)
+
+    def on_any_integer(self, w: Vector, bounds: NodeBounds) -> Action | None:
         integers = self._form.relaxation.integers
-        open_ones = integers[bounds[0][integers] < bounds[1][integers]]
-        return self.on_linking(w, bounds) or self._on_one_of(open_ones.tolist(), w, bounds)
+        unfixed = integers[bounds.lower[integers] < bounds.upper[integers]]
+        return self.on_linking(w, bounds) or self._on_one_of(unfixed.tolist(), w, bounds)
 
-    def _on_one_of(self, columns: list[int], w: Vector, bounds: Bounds) -> Any:
+    def _on_one_of(self, columns: list[int], w: Vector, bounds: NodeBounds) -> Action | None:
+        """Split an integer's range at its value in w. The children share out its whole values, and lose none."""
         if not columns:
             return None
-        j = max(columns, key=lambda j: (abs(w[j] - bounds[0][j]) > 0.5, abs(self._form.relaxation.cost[j])))
+
+        def priority(j: int) -> tuple[bool, float]:
+            is_above_lower_bound = abs(w[j] - bounds.lower[j]) > 0.5
+            return is_above_lower_bound, abs(self._form.relaxation.cost[j])
+
+        j = max(columns, key=priority)
         self._scip.model.branchVarVal(self._scip.variables[j], float(np.round(w[j])))
         return BRANCHED
 
-    def on_exits(self, exits: Facets, w: Vector | None) -> Any:
-        """A child for each way out, in which the earlier ways are shut (Xu and Wang, Comput. Oper. Res. 41, 2014)."""
-        if len(self._on_path()) > _DEEPEST:
-            return None
-        ways = [Limit(*way) for way in zip(*exits)]
-        shut = [Limit(-way.coefficients, -way.limit) for way in ways]
-        return self.on_rows([[way, *shut[:k]] for k, way in enumerate(ways)], w)
+    # On rows
 
-    def on_rows(self, children: list[list[Limit]], w: Vector | None) -> Any:
-        """Unless the first limit of one of them would let it have w again.
+    def on_facets(self, facets: Facets, w: Vector | None) -> Action | None:
+        """A child for each facet of a bilevel-free set (Xu and Wang, Comput. Oper. Res. 41, 2014).
 
-        SCIP is given a strict limit as a weak one, so that no point is lost, however near to it. A child may then
-        have w on that limit, and closing.py looks beyond it.
+        Child k has a_k'w >= limit_k, and a_i'w <= limit_i for each i < k. A bilevel-feasible point satisfies some
+        facet, and it lies in the child of the first one that it satisfies.
         """
-        tolerance = 2 * self._scip.model.feastol()
-        for way, *_ in children:
-            leeway = way.margin / 2 if way.margin else -tolerance * max(1, abs(way.limit))
-            if w is not None and way.coefficients @ w >= way.limit + leeway:
-                return None
-        for limits in children:
-            number = self._scip.add_child([Inequality(row.coefficients, row.limit) for row in limits])
-            if w is None or limits[0].margin or not self._form.is_pure:
-                self._at_node[number] = limits
+        if len(self._recorded_on_path()) > _MOST_FACET_BRANCHINGS:
+            return None
+        outside = facets.halfspaces()
+        inside = [Halfspace(-facet.coefficients, -facet.limit) for facet in outside]
+        return self._add_children([[facet, *inside[:k]] for k, facet in enumerate(outside)], w)
+
+    def on_valid_row(self, row: Halfspace, w: Vector) -> Action | None:
+        """One child, with a row that all bilevel-feasible points satisfy, but that is too shallow to be a cut."""
+        return self._add_children([[row]], w)
+
+    def _add_children(self, children: list[list[Halfspace]], w: Vector | None) -> Action | None:
+        """The first row of each child must leave w out, if w is given, or the search would make no progress.
+
+        SCIP is given a strict inequality as a weak one, so that no point is lost, however near to it. A child may
+        then have its solution on that limit, and fathoming.py looks beyond it.
+        """
+        if w is not None and any(self._admits(first, w) for first, *_ in children):
+            return None
+        for rows in children:
+            number = self._scip.add_child([Inequality(row.coefficients, row.limit) for row in rows])
+            # A node of a pure integer problem gets no exact solve, so there a weak row is recorded only for a ray.
+            if w is None or rows[0].margin or not self._form.is_pure_integer:
+                self._at_node[number] = rows
         return BRANCHED
+
+    def _admits(self, row: Halfspace, w: Vector) -> bool:
+        """Whether w passes a strict row by half of its margin, or misses a weak one by up to twice SCIP's tolerance."""
+        if row.margin:
+            return bool(row.coefficients @ w >= row.limit + row.margin / 2)
+        tolerance = 2 * self._scip.model.feastol()
+        return bool(row.coefficients @ w >= row.limit - tolerance * max(1, abs(row.limit)))

@@ -1,7 +1,13 @@
 """A problem with an integer follower, in the matrices that branch-and-cut works on.
 
-The variables w are z, then a column t for the follower's objective, the multipliers and slacks of its continuous part,
-and a column for the leader's objective. Only a quadratic objective needs them.
+The tree's variables w are, in this order:
+
+    z                       the model's own
+    t >= f(x, y)            if f is quadratic
+    multipliers and slacks  of the follower's continuous variables, if f is quadratic
+    s >= F(x, y)            if F is quadratic
+
+A bilevel-feasible z stands for a w with t = f, s = F and its multipliers. No cut or branching may lose that w.
 """
 
 from __future__ import annotations
@@ -9,103 +15,103 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 
-from bilevel_nl._backends.trust.rule import objective_factor, wide_columns
+from bilevel_nl._backends.trust.rule import wide_columns
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.lattice import common_step, whole_steps
-from bilevel_nl._model.algebra.sparse import Mask, Sparse, Vector, indices
+from bilevel_nl._model.algebra.sparse import Sparse, Vector, indices
+from bilevel_nl._model.bilevel import Bilevel
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.mpec import Lpec, Mpec, Pairs
 from bilevel_nl._reformulations.kkt import KktForm
 
-_LARGEST_KEPT = 1e6  # of the whole coefficients in a row that is not scaled
+from .follower_rows import FollowerInequalities
+from .geometry import Halfspace
+from .objective import TreeObjective
 
-
-class Quadratic:
-    """constant + linear'z + z'(hessian)z / 2, scaled so that SCIP sees its smallest coefficient.
-
-    Terms with none of the `own` variables are left out.
-    """
-
-    def __init__(self, function: Functions, own: Mask, wide: bool = False) -> None:
-        origin = np.zeros(function.n)
-        linear, hessian = function.gradient(origin) * own, function.hessian(origin).canonical()
-        hessian = hessian.where(own[hessian.row] | own[hessian.column])
-        self.factor = objective_factor(np.r_[linear, hessian.value], wide)
-        self.constant, self.linear = self.factor * function.value(origin), self.factor * linear
-        self.hessian = replace(hessian, value=self.factor * hessian.value)
-        self.is_linear = not len(hessian.value)
-
-    def terms(self, z: Vector) -> Vector:
-        """Those that `varying` adds up."""
-        hessian = self.hessian
-        return np.r_[self.linear * z, hessian.value * z[hessian.row] * z[hessian.column] / 2]
-
-    def varying(self, z: Vector) -> float:
-        """Its value without the constant."""
-        z = z[: len(self.linear)]
-        return float(self.linear @ z + (0 if self.is_linear else z @ (self.hessian @ z) / 2))
+_LARGEST_UNSCALED = 1e6  # a row with a larger coefficient is scaled, or its rounding would near SCIP's tolerance
+_SCALED_ROW_SIZE = 1024  # scaling brings a row's least coefficient to one, unless its largest would then pass this
 
 
 class MixedIntegerForm:
-    """The follower's rows and bounds are G w <= b. `steps` are what each side, or its part in x, is a multiple of."""
+    """`relaxation` is the high-point relaxation: the rows of both levels, with the leader choosing y as well."""
 
     def __init__(self, model: Model, follower: PlayerSolver) -> None:
         assert follower.player.objective is not None
-        bilevel = model.bilevel
-        self.bilevel, self.n, self.y = bilevel, bilevel.n, follower.y
-        matrix = bilevel.rows.linear.canonical()
-        low, high = bilevel.row_lower - bilevel.rows.constant, bilevel.row_upper - bilevel.rows.constant
-        wide = wide_columns(Lpec(0 * bilevel.start, matrix, low, high, bilevel.lower, bilevel.upper))
-        scale = _row_scale(matrix)
-        matrix, low, high = matrix.scale_rows(scale), low * scale, high * scale
-        steep = bool(wide.any() and not bilevel.objective.curved[0])  # a quadratic F is a row to SCIP
-        self.F = Quadratic(bilevel.objective, np.ones(self.n, dtype=bool), steep)
-        self.f = Quadratic(follower.player.objective, np.isin(np.arange(self.n), self.y))
-        conditions = None if self.f.is_linear else _conditions_of_continuous_part(follower, matrix, low, high)
-        added = 0 if conditions is None else len(conditions.lower) - self.n
-        self.size = self.n + (not self.f.is_linear) + added + (not self.F.is_linear)
-        self.is_y, self.is_integer = (np.isin(np.arange(self.size), some) for some in (self.y, bilevel.integers))
+        self.bilevel = bilevel = model.bilevel
+        self.structure = model.structure
+        self.follower_structure = follower.structure
+        self.n = n = bilevel.n
+        self.y = follower.y
 
-        self.wide = np.r_[wide, np.zeros(self.size - self.n, dtype=bool)]
-        self.is_pure = bool(self.is_integer[: self.n].all())
+        unscaled = _rows_and_bounds(bilevel)
+        is_wide = wide_columns(unscaled)
+        row_scale = _row_scale(unscaled.matrix)
+        in_z = _with_scaled_rows(unscaled, row_scale)
 
-        matrix = replace(matrix, shape=(len(scale), self.size))
-        extra = np.full(self.size - self.n, np.inf)
-        cost = np.r_[self.F.linear * self.F.is_linear, np.zeros(len(extra))]
-        cost[-1] += not self.F.is_linear
-        bounds = np.r_[bilevel.lower, -extra], np.r_[bilevel.upper, extra]
-        self.relaxation = Lpec(cost, matrix, low, high, *bounds, integers=bilevel.integers)
-        if conditions is not None:
-            self.relaxation = _with_conditions(self.relaxation, conditions, self.n)
-        self.value = np.r_[self.f.linear * self.f.is_linear, np.zeros(len(extra))]  # the follower's, as a row
-        if not self.f.is_linear:
-            self.value[self.n] = 1
+        # A quadratic F is a row to SCIP, so the tolerance on reduced costs does not bear on it.
+        has_wide_costs = bool(is_wide.any() and not bilevel.objective.curved[0])
+        self.F = TreeObjective(bilevel.objective, np.ones(n, dtype=bool), has_wide_costs)
+        self.f = TreeObjective(follower.player.objective, np.isin(np.arange(n), self.y))
+        conditions = None if self.f.is_linear else _kkt_of_continuous_part(follower, in_z)
 
-        own = follower.player.row_indices
-        sides = Sparse.stack([matrix.take_rows(own), Sparse.identity(self.size).take_rows(self.y)])
-        G = scipy.sparse.csr_matrix(Sparse.stack([sides, sides.scale_rows(-np.ones(sides.shape[0]))]).to_scipy())
-        b = np.r_[high[own], bounds[1][self.y], -low[own], -bounds[0][self.y]]
-        widths = np.tile(b[: len(b) // 2] + b[len(b) // 2 :], 2)
-        self.G, self.b, self.widths = G[np.isfinite(b)], b[np.isfinite(b)], widths[np.isfinite(b)]
-        # What a unit of the run's row and of the file's is on each side, and what its limit was added up from.
-        file_units = np.r_[(scale * model.row_scale)[own], 1 / model.units[self.y]]
-        constants = np.r_[(np.abs(bilevel.rows.constant) * scale)[own], np.zeros(len(self.y))]
-        self.run_units = np.tile(np.r_[scale[own], np.ones(len(self.y))], 2)[np.isfinite(b)]
-        self.file_units = np.tile(file_units, 2)[np.isfinite(b)]
-        self.terms = np.abs(self.b) + np.tile(constants, 2)[np.isfinite(b)]
-        self.A, self.B = (self.G @ scipy.sparse.diags(mask * 1.0) for mask in (~self.is_y, self.is_y))
-        self.A.eliminate_zeros()
-        self.B.eliminate_zeros()
-        self.steps, self.steps_in_x = steps_of(self.G, self.is_integer), steps_of(self.A, self.is_integer)
+        self.size = self._count_columns(conditions)
+        self.f_column = n  # of t, if f is quadratic
+        self.F_column = self.size - 1  # of s, if F is
+        self.is_y = np.isin(np.arange(self.size), self.y)
+        self.is_integer = np.isin(np.arange(self.size), bilevel.integers)
+        self.is_wide = np.r_[is_wide, np.zeros(self.size - n, dtype=bool)]
+        self.is_pure_integer = bool(self.is_integer[:n].all())
 
-        self.structure = follower.structure
-        self.in_rows = follower.structure.linking_in_rows
+        in_w = self._over_all_columns(in_z)
+        self.relaxation = in_w if conditions is None else _with_conditions(in_w, conditions, n)
+        self.follower_cost = self._as_row(self.f, self.f_column)  # f = follower_cost'w
+        self.follower_rows = FollowerInequalities(model, follower, in_w, row_scale)
+
         self.linking = follower.structure.linking
-        self.has_continuous_limits = not self.is_integer[self.in_rows].all()
+        self.linking_in_rows = follower.structure.linking_in_rows
+        self.has_continuous_x_in_rows = not self.is_integer[self.linking_in_rows].all()
+
+    def _count_columns(self, conditions: Mpec | None) -> int:
+        with_multipliers = self.n if conditions is None else len(conditions.lower)
+        quadratic = [objective for objective in (self.f, self.F) if not objective.is_linear]
+        return with_multipliers + len(quadratic)
+
+    def _as_row(self, objective: TreeObjective, epigraph_column: int) -> Vector:
+        if objective.is_linear:
+            return self.padded(objective.linear)
+        row = np.zeros(self.size)
+        row[epigraph_column] = 1
+        return row
+
+    def _over_all_columns(self, in_z: Lpec) -> Lpec:
+        """The columns beyond z are free, and the cost is F."""
+        free = np.full(self.size - self.n, np.inf)
+        return replace(
+            in_z,
+            cost=self._as_row(self.F, self.F_column),
+            matrix=replace(in_z.matrix, shape=(len(in_z.row_lower), self.size)),
+            lower=np.r_[in_z.lower, -free],
+            upper=np.r_[in_z.upper, free],
+            integers=self.bilevel.integers,
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether both objectives are."""
+        return self.F.is_linear and self.f.is_linear
+
+    def padded(self, head: Vector) -> Vector:
+        """A vector over z as one over w."""
+        return np.r_[head, np.zeros(self.size - self.n)]
+
+    def rounded(self, w: Vector) -> Vector:
+        """Within the bounds, with whole integers, and with no -0.0, since its bytes serve as a key."""
+        program = self.relaxation
+        point = np.clip(w, program.lower, program.upper)
+        point[program.integers] = np.round(point[program.integers])
+        return point + 0.0
 
     def to_tree(self, value: float) -> float:
         """From F as the run has it."""
@@ -114,88 +120,96 @@ class MixedIntegerForm:
     def from_tree(self, value: float) -> float:
         return (value + self.F.constant) / self.F.factor
 
-    def value_row(self, response: Vector) -> tuple[Vector, float]:
-        """f(x, y) <= f(x, response), as a row times w that reaches a limit."""
-        y = np.where(self.is_y, response, 0)[: self.n]
-        row = -self.value
+    def value_function_cut(self, response: Vector) -> Halfspace:
+        """f(x, y) <= f(x, y'), which a best response y satisfies at every x where the response y' is feasible.
+
+        With f(x, y) = q(y) + x'H y, it is linear in w:  (H y')'x - follower_cost'w >= -q(y').
+        """
+        n = self.n
+        y_alone = np.where(self.is_y, response, 0)[:n]
+        row = -self.follower_cost
         if not self.f.is_linear:
-            row[: self.n] += np.where(self.is_y[: self.n], 0, self.f.hessian @ y)
-        return row, limit_from(-self.f.terms(y))
+            row[:n] += np.where(self.is_y[:n], 0, self.f.hessian @ y_alone)
+        return Halfspace(row, safe_lower_limit(-self.f.terms(y_alone)))
 
-    def ray_row(self, ray: Vector) -> tuple[Vector, float]:
-        """The follower has a best response only where f does not fall along this ray in y, which is one at every x."""
-        d, row = np.zeros(self.n), np.zeros(self.size)
+    def ray_cut(self, ray: Vector) -> Halfspace:
+        """A row on x that holds wherever the follower has a best response.
+
+        `ray` is a direction d along which y stays feasible and f has no curvature. Neither fact depends on x. With
+        f = c'y + x'H y + terms quadratic in y, its slope along d is c'd + (H d)'x. Where that is negative every
+        response can be improved on, so a bilevel-feasible x has (H d)'x >= -c'd.
+        """
+        d = np.zeros(self.n)
         d[self.y] = ray
-        row[: self.n] = np.where(self.is_y[: self.n], 0, self.f.hessian @ d)
-        row[: self.n][np.abs(row[: self.n]) <= ROUNDING * (abs(self.f.hessian) @ np.abs(d))] = 0
-        size = np.abs(row).max() or 1.0
-        return row / size, limit_from(-self.f.linear * d) / size
-
-    def with_dominated_fixed(self) -> Lpec:
-        """A variable that the follower's cost and rows both push one way is at that bound in every best response."""
-        lower, upper = self.relaxation.lower.copy(), self.relaxation.upper.copy()
-        if self.f.is_linear:
-            rows = self.G[np.diff(self.G.indptr) > 1].tocoo()
-            rises, falls = (np.isin(np.arange(self.size), rows.col[side]) for side in (rows.data > 0, rows.data < 0))
-            single = self.G[np.diff(self.G.indptr) == 1].tocoo()
-            limits = self.b[np.diff(self.G.indptr) == 1][single.row] / single.data
-            own = limits == np.where(single.data > 0, upper[single.col], lower[single.col])
-            rises[single.col[~own]] = falls[single.col[~own]] = True
-            down, up = (self.value > 0) & ~falls & np.isfinite(lower), (self.value < 0) & ~rises & np.isfinite(upper)
-            upper[down], lower[up] = lower[down], upper[up]
-        return replace(self.relaxation, lower=lower, upper=upper)
+        slopes = np.where(self.is_y[: self.n], 0, self.f.hessian @ d)
+        slope_terms = abs(self.f.hessian) @ np.abs(d)
+        slopes[np.abs(slopes) <= ROUNDING * slope_terms] = 0
+        row = self.padded(slopes)
+        norm = np.abs(row).max() or 1.0
+        return Halfspace(row / norm, safe_lower_limit(-self.f.linear * d) / norm)
 
 
-def _row_scale(matrix: Sparse) -> Vector:
-    """Small whole numbers stay as they are, since SCIP knows what to do with them."""
-    norms = matrix.row_norms()
-    least = np.full(len(norms), np.inf)
-    np.minimum.at(least, matrix.row, np.abs(matrix.value))
-    scale = 2.0 ** -np.floor(np.log2(np.where(norms > 0, np.maximum(least, norms / 1024), 1)))
-    return np.where((least >= 1) & (norms <= _LARGEST_KEPT), 1.0, scale)
-
-
-def limit_from(terms: Vector) -> float:
-    """The lower limit of a row that we derive. It may leave only a face, which rounding must not take away."""
+def safe_lower_limit(terms: Vector) -> float:
+    """Their sum, less its rounding. A row that we derive may leave only a face, which rounding must not take away."""
     return float(terms.sum() - ROUNDING * np.abs(terms).sum())
 
 
-def steps_of(matrix: scipy.sparse.csr_matrix, is_integer: Mask) -> Vector:
-    """The greatest common divisor of each row's coefficients; zero if it has none, or has a continuous variable."""
-    steps = np.zeros(matrix.shape[0])
-    for i, (start, end) in enumerate(zip(matrix.indptr.tolist(), matrix.indptr[1:].tolist())):
-        if start < end and is_integer[matrix.indices[start:end]].all():
-            steps[i] = common_step(matrix.data[start:end])
-    return steps
+def _rows_and_bounds(bilevel: Bilevel) -> Lpec:
+    """Of both levels, with no cost."""
+    rows = bilevel.rows
+    row_lower = bilevel.row_lower - rows.constant
+    row_upper = bilevel.row_upper - rows.constant
+    return Lpec(np.zeros(bilevel.n), rows.linear.canonical(), row_lower, row_upper, bilevel.lower, bilevel.upper)
 
 
-def next_above(limits: Vector, steps: Vector, terms: Vector) -> Vector:
-    """The least multiple of each step that exceeds its limit; the limit itself where there is no step."""
-    safe = np.where(steps > 0, steps, 1)
-    return np.where(steps > 0, (whole_steps(limits, safe, terms) + 1) * safe, limits)
+def _row_scale(matrix: Sparse) -> Vector:
+    """A power of two for each row. Small whole numbers stay as they are, since SCIP knows what to do with them."""
+    norms = matrix.row_norms()
+    least = np.full(len(norms), np.inf)
+    np.minimum.at(least, matrix.row, np.abs(matrix.value))
+    units = np.where(norms > 0, np.maximum(least, norms / _SCALED_ROW_SIZE), 1)
+    scale = 2.0 ** -np.floor(np.log2(units))
+    stays = (least >= 1) & (norms <= _LARGEST_UNSCALED)
+    return np.where(stays, 1.0, scale)
 
 
-def _conditions_of_continuous_part(follower: PlayerSolver, matrix: Sparse, low: Vector, high: Vector) -> Mpec | None:
-    """Its KKT conditions, which every best response meets. A limit on a quadratic f holds y only to the square root of
-    SCIP's tolerance, and these hold it to the tolerance itself. The rows are given as the tree has them."""
-    positions = np.flatnonzero(~np.isin(follower.y, follower.player.integers))
-    if not len(positions):
+def _with_scaled_rows(program: Lpec, scale: Vector) -> Lpec:
+    return replace(
+        program,
+        matrix=program.matrix.scale_rows(scale),
+        row_lower=program.row_lower * scale,
+        row_upper=program.row_upper * scale,
+    )
+
+
+def _kkt_of_continuous_part(follower: PlayerSolver, in_z: Lpec) -> Mpec | None:
+    """The KKT conditions of the follower's continuous variables, on the rows as the tree scales them.
+
+    With its integers held, a best response minimises f over linear rows, so it meets them. A limit on a quadratic f
+    holds y only to the square root of SCIP's tolerance, and these hold it to the tolerance itself.
+    """
+    continuous = np.flatnonzero(~np.isin(follower.y, follower.player.integers))
+    if not len(continuous):
         return None
-    rows, part = Functions.affine(follower.bilevel.rows.z, matrix), follower.part(positions)[0].player
-    player = replace(part, rows=rows.take(part.row_indices), integers=indices([]))
-    kkt = KktForm(replace(follower.bilevel, rows=rows, row_lower=low, row_upper=high, players=[player]))
-    own = np.r_[kkt.follower_rows, np.arange(len(follower.bilevel.rows), len(kkt.mpec.rows))]
+    bilevel = follower.bilevel
+    rows = Functions.affine(bilevel.rows.z, in_z.matrix)
+    part_solver, *_ = follower.part(continuous)
+    part = replace(part_solver.player, rows=rows.take(part_solver.player.row_indices), integers=indices([]))
+    kkt = KktForm(replace(bilevel, rows=rows, row_lower=in_z.row_lower, row_upper=in_z.row_upper, players=[part]))
     mpec = kkt.mpec
-    return replace(mpec, rows=mpec.rows.take(own), row_lower=mpec.row_lower[own], row_upper=mpec.row_upper[own])
+    kept = np.r_[kkt.follower_rows, np.arange(len(bilevel.rows), len(mpec.rows))]
+    return replace(mpec, rows=mpec.rows.take(kept), row_lower=mpec.row_lower[kept], row_upper=mpec.row_upper[kept])
 
 
 def _with_conditions(program: Lpec, conditions: Mpec, n: int) -> Lpec:
-    """Their variables beyond z go after t."""
-    place = np.arange(len(conditions.lower))
-    place[n:] += 1
-    lower, upper, rows = program.lower.copy(), program.upper.copy(), conditions.rows
-    lower[place], upper[place] = conditions.lower, conditions.upper
-    added = Sparse((len(rows), len(lower)), rows.linear.row, place[rows.linear.column], rows.linear.value)
+    """The conditions' variables beyond z go after t."""
+    column_of = np.arange(len(conditions.lower))
+    column_of[n:] += 1
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[column_of] = conditions.lower
+    upper[column_of] = conditions.upper
+    rows = conditions.rows
+    added = Sparse((len(rows), len(lower)), rows.linear.row, column_of[rows.linear.column], rows.linear.value)
     return replace(
         program,
         matrix=Sparse.stack([program.matrix, added.canonical()]),
@@ -203,5 +217,5 @@ def _with_conditions(program: Lpec, conditions: Mpec, n: int) -> Lpec:
         row_upper=np.r_[program.row_upper, conditions.row_upper - rows.constant],
         lower=lower,
         upper=upper,
-        pairs=Pairs(place[conditions.pairs.column], conditions.pairs.sign, conditions.pairs.bound),
+        pairs=Pairs(column_of[conditions.pairs.column], conditions.pairs.sign, conditions.pairs.bound),
     )

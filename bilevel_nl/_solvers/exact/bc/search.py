@@ -1,4 +1,4 @@
-"""Branch-and-cut from start to end: the program for the tree, a first point, and what an unbounded one means."""
+"""Branch-and-cut from start to end: the program for the tree, a first point, and what an unbounded tree means."""
 
 from __future__ import annotations
 
@@ -15,31 +15,39 @@ from bilevel_nl._model.scaling.spread import why_unproved
 from bilevel_nl._solvers.run.run import Run
 
 from .form import MixedIntegerForm
-from .interdiction import Interdiction, without_responses
-from .ranges import Trust, limit_the_followers_value
+from .interdiction import Interdiction, project_out_y
+from .preprocessing import limit_the_followers_value, with_dominated_fixed
 from .tree import SOURCE, BranchAndCut
+from .trust import TreeTrust
 
-_DISTANCES = (1e3, 1e6)  # of the boxes for a problem whose relaxation stays unbounded
-_FURTHEST = 1e10  # beyond this, one unit of a product is lost in its rounding
-_EDGE = 0.25  # of a box: a best point further in is held by something else
-_BOX_WORK = 2.0
+# Boxes for a problem whose relaxation stays unbounded. They are searched for points, and prove nothing.
+_NEAR_BOX = 1e3  # its reach, both as it stands and in units of the model's own numbers
+_FAR_BOX = 1e6
+_WIDEST_BOX = 1e10  # beyond this, one unit of a product is lost in its rounding
+_WORK_PER_BOX = 2.0
+_BOX_EDGE = 0.25  # of a box's reach: a best point further in is held by something else
+_DIVERGING_GAIN = 10  # times max(1, |F|), from the near box to the far: an F that levels off gains less
 
 
-def branch_and_cut(run: Run, form: MixedIntegerForm, game: Interdiction | None, work: float) -> None:
-    assert run.levels.followers.merged is not None
-    if game is not None and game.zero_sum_weight is not None:
-        without_responses(form, game)
-    else:
-        limit_the_followers_value(form, run.levels.followers.merged)
-    program = form.relaxation if game is not None and game.zero_sum_weight is not None else form.with_dominated_fixed()
-    if not (form.F.is_linear and form.f.is_linear):  # SCIP may be long at its products before it asks for a response
+def branch_and_cut(run: Run, form: MixedIntegerForm, interdiction: Interdiction | None, work: float) -> None:
+    program = _preprocessed(run, form, interdiction)
+    if not form.is_linear:  # SCIP may be long at its products before it asks for a response
         _offer_first_response(run)
     try:
-        _search(run, form, program, game, work)
+        _search(run, form, program, interdiction, work)
     except ScipError as error:
         run.gate.withdraw(SOURCE)
         _offer_first_response(run)
         run.progress.remark = f"branch-and-cut stopped, since SCIP failed ({error})"
+
+
+def _preprocessed(run: Run, form: MixedIntegerForm, interdiction: Interdiction | None) -> Lpec:
+    assert run.levels.followers.merged is not None
+    if interdiction is not None and interdiction.is_zero_sum:
+        project_out_y(form, interdiction)
+        return form.relaxation
+    limit_the_followers_value(form, run.levels.followers.merged)
+    return with_dominated_fixed(form)
 
 
 def _offer_first_response(run: Run) -> None:
@@ -48,52 +56,74 @@ def _offer_first_response(run: Run) -> None:
         run.verifier.offer(response.z, "bc")
 
 
-def _search(run: Run, form: MixedIntegerForm, program: Lpec, game: Interdiction | None, work: float) -> None:
-    trust = Trust(run, form, program)
+def _search(run: Run, form: MixedIntegerForm, program: Lpec, interdiction: Interdiction | None, work: float) -> None:
+    trust = TreeTrust(run, form, program)
     with calling_scip():
-        tree = BranchAndCut(run, form, program, game, trust.risk)
+        tree = BranchAndCut(run, form, program, interdiction, trust.risk)
         finished = tree.search(work)
-    if run.gate.settled or not tree.runs_away:
-        if finished and run.best is None and not run.gate.settled:
-            _offer_first_response(run)
-        _remark(run, tree, finished)
+    if tree.is_unbounded and not run.gate.settled:
+        _search_boxes(run, form, program, interdiction)
         return
-    near, far = (distance * _size_of_numbers(form, program) for distance in _DISTANCES)
-    reaches = sorted(reach for reach in {*_DISTANCES, near, far} if reach <= _FURTHEST)
-    values = {reach: _best_in_a_box(run, form, program, game, reach) for reach in reaches}
-    at_the_edge = run.best is not None and far in values and largest(run.best.z) >= _EDGE * far
-    if at_the_edge and values[far] < values[near] - 10 * max(1, abs(values[near])):
-        value = values[far] / run.model.scale
-        raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
-    run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
-
-
-def _size_of_numbers(form: MixedIntegerForm, program: Lpec) -> float:
-    """A gain from a wider box shows nothing while the model's own limits and ratios may still end it."""
-    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
-    limit = max(1.0, limits[np.isfinite(limits)].max(initial=0))
-    objectives = [Sparse.from_dense(np.r_[part.linear, part.hessian.value][None]) for part in (form.F, form.f)]
-    rows = Sparse.stack([program.matrix, *objectives]).canonical()
-    ratio = float((rows.row_norms()[rows.row] / np.abs(rows.value)).max(initial=1))
-    return max(limit, limit * ratio / _DISTANCES[0])
-
-
-def _best_in_a_box(run: Run, form: MixedIntegerForm, program: Lpec, game: Interdiction | None, reach: float) -> float:
-    reaches = np.where(np.arange(form.size) < form.n, reach, np.inf)
-    lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reaches, program.lower)
-    upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reaches, program.upper)
-    with contextlib.suppress(ScipError), calling_scip():
-        BranchAndCut(run, form, replace(program, lower=lower, upper=upper), game, None).search(_BOX_WORK)
-    return np.inf if run.best is None else run.best.value
+    if finished and run.best is None and not run.gate.settled:
+        _offer_first_response(run)
+    _remark(run, tree, finished)
 
 
 def _remark(run: Run, tree: BranchAndCut, finished: bool) -> None:
     run.progress.remark_on("branch-and-cut", tree.nodes, run.gate.settled)
-    if finished and not (run.gate.settled or run.gate.withheld or tree.approaches):
+    if not finished:
+        return
+    is_explained = run.gate.settled or run.gate.withheld or tree.has_unattained_infimum
+    if not is_explained:
         run.progress.remark = why_unproved(run.model, "infeasibility" if run.best is None else "optimality")
-    if tree.approaches and finished and run.best is not None:
+    if tree.has_unattained_infimum and run.best is not None:
         gap = (run.best.value - tree.bound) / max(abs(run.model.scale), abs(run.best.value))
         run.progress.remark += (
             f"; the optimum is not attained: F = {tree.bound / run.model.scale:.10g} is only approached, since the "
             f"follower gains another reply there, and this point is within {gap:.1e} of it"
         )
+
+
+# A relaxation that stays unbounded
+
+
+def _search_boxes(run: Run, form: MixedIntegerForm, program: Lpec, interdiction: Interdiction | None) -> None:
+    """Look for points in ever wider boxes. As a heuristic, F diverges if the far box's edge is much the best."""
+    unit = _size_of_numbers(form, program)
+    near, far = _NEAR_BOX * unit, _FAR_BOX * unit
+    best_within = {}
+    for reach in sorted({_NEAR_BOX, _FAR_BOX, near, far}):
+        if reach <= _WIDEST_BOX:
+            best_within[reach] = _best_in_a_box(run, form, program, interdiction, reach)
+
+    is_at_the_edge = run.best is not None and far in best_within and largest(run.best.z) >= _BOX_EDGE * far
+    if is_at_the_edge and best_within[far] < best_within[near] - _DIVERGING_GAIN * max(1, abs(best_within[near])):
+        value = best_within[far] / run.model.scale
+        raise Halt(Code.DIVERGING, f"verified points reach F = {value:.3g} and keep improving; bound the variables")
+    run.progress.remark = "the relaxation is unbounded, so nothing is proved; bound the variables"
+
+
+def _size_of_numbers(form: MixedIntegerForm, program: Lpec) -> float:
+    """The unit of the boxes. A gain from a wider box shows nothing while the model's own numbers may still end it.
+
+    So the near box reaches past the largest limit times the largest ratio of two coefficients in a row or objective.
+    """
+    limits = np.abs(np.r_[program.lower, program.upper, program.row_lower, program.row_upper])
+    largest_limit = max(1.0, limits[np.isfinite(limits)].max(initial=0))
+    objectives = [Sparse.from_dense(objective.coefficients[None]) for objective in (form.F, form.f)]
+    rows = Sparse.stack([program.matrix, *objectives]).canonical()
+    largest_ratio = float((rows.row_norms()[rows.row] / np.abs(rows.value)).max(initial=1))
+    return max(largest_limit, largest_limit * largest_ratio / _NEAR_BOX)
+
+
+def _best_in_a_box(
+    run: Run, form: MixedIntegerForm, program: Lpec, interdiction: Interdiction | None, reach: float
+) -> float:
+    """The incumbent's value after a search in which each missing bound of z is put `reach` away."""
+    reaches = np.where(np.arange(form.size) < form.n, reach, np.inf)
+    lower = np.where(np.isinf(program.lower), np.minimum(program.upper, 0) - reaches, program.lower)
+    upper = np.where(np.isinf(program.upper), np.maximum(program.lower, 0) + reaches, program.upper)
+    boxed = replace(program, lower=lower, upper=upper)
+    with contextlib.suppress(ScipError), calling_scip():
+        BranchAndCut(run, form, boxed, interdiction, risk=None).search(_WORK_PER_BOX)
+    return np.inf if run.best is None else run.best.value
