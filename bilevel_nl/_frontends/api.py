@@ -33,13 +33,17 @@ def solve(
     Raises:
         InputError: If a file or an option cannot be read. Every other outcome is a `Result`.
     """
-    clock, settings = Clock(), make_options(options)
+    clock = Clock()
+    settings = make_options(options)  # a bad option is reported before any file is read
     from .driver import solve_problem  # it imports the solvers, which `import bilevel_nl` should not wait for
 
     if isinstance(model, str | os.PathLike):
-        problem, from_model = read_problem([Path(path) for path in (model, *data)])
-        return solve_problem(problem, make_options(from_model | options), clock, callback, follower)
-    if data or not (hasattr(model, "component_data_objects") or hasattr(model, "ctype")):
+        problem, set_by_model = read_problem([Path(path) for path in (model, *data)])
+        settings = make_options(set_by_model | options)
+        return solve_problem(problem, settings, clock, callback, follower)
+
+    is_from_pyomo = hasattr(model, "component_data_objects") or hasattr(model, "ctype")
+    if data or not is_from_pyomo:
         raise InputError("solve takes a file with its data files, or one Pyomo model")
     from bilevel_nl._frontends.pyomo.translation import Translation
 

@@ -1,20 +1,19 @@
-"""The result of a run: its code, and a message that says what was found and what was verified."""
+"""The result of a run: its code, its values, and a message that says what was found and what was verified."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from bilevel_nl import __version__
-from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.errors import Code, Halt
-from bilevel_nl._io.problem import ROW, VAR
-from bilevel_nl._model.bilevel import Multipliers
-from bilevel_nl._model.partition import listing
+from bilevel_nl._io.problem import ROW, VAR, Problem
 from bilevel_nl._model.scaling.spread import why_unproved
 from bilevel_nl._result import Result, Verification
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Claim, Gate
 from bilevel_nl._verify.incumbent import Answer
+
+from . import messages
 
 _HEADLINE = {
     Code.GLOBAL: "global optimum, proved",
@@ -33,28 +32,63 @@ _HEADLINE = {
     Code.METHOD_DOES_NOT_FIT: "the method does not fit",
     Code.OUT_OF_MEMORY: "out of memory",
 }
-_LIMITS = (Code.TIME_LIMIT, Code.ITERATION_LIMIT, Code.INTERRUPTED)
-_UNBOUNDED = (Code.UNBOUNDED, Code.DIVERGING)
-_NO_POINT = Code.TIME_LIMIT_NO_POINT - Code.TIME_LIMIT
+# The code of each limit, and the one that it becomes if no point was verified.
+_LIMIT_CODES = {
+    Code.TIME_LIMIT: Code.TIME_LIMIT_NO_POINT,
+    Code.ITERATION_LIMIT: Code.ITERATION_LIMIT_NO_POINT,
+    Code.INTERRUPTED: Code.INTERRUPTED_NO_POINT,
+}
+_CUT_SHORT = (*_LIMIT_CODES, Code.OUT_OF_MEMORY)  # the best point and the bound so far still stand
+
+
+def describe(run: Run, halt: Halt | None) -> Result:
+    """`halt` is what stopped the methods, or None if they ended by themselves."""
+    answer = run.best
+    end = _end_of(run.gate, halt)
+    if answer is None:
+        return without_point(end or _failure(run), run, run.clock.elapsed(), run.model.warnings)
+    if isinstance(end, Halt) and end.code not in (*_CUT_SHORT, Code.DIVERGING):
+        return without_point(end, run, run.clock.elapsed(), run.model.warnings)
+    return _with_point(run, answer, end)
+
+
+def _end_of(gate: Gate, halt: Halt | None) -> Halt | Claim | None:
+    """A claim stands even if a limit then cut the run short. The user's wish to stop comes before a proved optimum."""
+    is_interrupted = halt is not None and halt.code == Code.INTERRUPTED
+    if is_interrupted and gate.proved:
+        return halt
+    return gate.claim or halt
+
+
+def _message(headline: str, lines: list[str], warnings: list[str]) -> str:
+    first = f"bilevel_nl {__version__}: {headline}"
+    return "\n".join([first, *lines, *(f"Warning: {warning}." for warning in warnings)])
+
+
+def _cause(halt: Halt | Claim) -> str:
+    return f" ({halt.reason})" if halt.reason else ""
+
+
+# With no verified point
 
 
 def without_point(end: Halt | Claim, run: Run | None, seconds: float, warnings: list[str]) -> Result:
-    line = f"bilevel_nl {__version__}: {_HEADLINE[end.code]}"
-    if end.code in _LIMITS:
-        lines = [f"{line}{f' ({end.reason})' * bool(end.reason)} with no verified point"]
+    """`run` is None if the end came before the model was built."""
+    if end.code in _LIMIT_CODES:
+        code = _LIMIT_CODES[end.code]
+        headline = f"{_HEADLINE[end.code]}{_cause(end)} with no verified point"
     else:
-        lines = [f"{line}: {end.reason}"]
+        code = end.code
+        headline = f"{_HEADLINE[end.code]}: {end.reason}"
     bound = None
+    lines = []
     if run is not None:
-        if isinstance(end, Claim) or end.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
-            lines += _follower_trouble(run)
-        if end.code in (*_LIMITS, Code.OUT_OF_MEMORY) and (bound := run.gate.bound_on_objective) is not None:
-            lines.append(f"Bound on F: {bound:.10g}.")
-        if isinstance(end, Claim) or bound is not None or (end.code == Code.FAILURE and len(lines) == 1):
-            lines += _proof_lines(run.gate, with_bound=bound is not None)
+        if end.code in _CUT_SHORT:
+            bound = run.gate.bound_on_objective
+        lines = _lines_without_point(run, end, bound)
     return Result(
-        code=int(end.code + _NO_POINT * (end.code in _LIMITS)),
-        message="\n".join([*lines, *(f"Warning: {warning}." for warning in warnings)]),
+        code=int(code),
+        message=_message(headline, lines, warnings),
         method=run.options.method if run else "",
         bound=bound,
         history=tuple(run.progress.history) if run else (),
@@ -63,165 +97,122 @@ def without_point(end: Halt | Claim, run: Run | None, seconds: float, warnings: 
     )
 
 
-def _proof_lines(gate: Gate, with_bound: bool) -> list[str]:
-    """What the claim or else the bound rests on, and why any evidence does not count."""
-
-    def basis(library: str) -> str:
-        if library:
-            return f"rests on a library's tree ({library}), within the range that it treats exactly"
-        return "checked on the model's own numbers"
-
-    if (claim := gate.claim) is not None:
-        return [] if claim.code is Code.DIVERGING else [f"Proof: {basis(claim.library)}."]
+def _lines_without_point(run: Run, end: Halt | Claim, bound: float | None) -> list[str]:
+    is_claim = isinstance(end, Claim)
     lines = []
-    if with_bound and gate.bound is not None:
-        lines.append(f"Bound: {basis(gate.bound.source.library)}.")
-    if gate.withheld:
-        lines.append(f"No proof: {gate.withheld}.")
+    if is_claim or end.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
+        lines += messages.follower_trouble(run)
+    if bound is not None:
+        lines.append(f"Bound on F: {bound:.10g}.")
+    is_unexplained_failure = end.code == Code.FAILURE and not lines
+    if is_claim or bound is not None or is_unexplained_failure:
+        lines += messages.proof_lines(run.gate, with_bound=bound is not None)
     return lines
 
 
-def _kind_of_proof(gate: Gate) -> str | None:
-    if gate.proved and gate.claim is not None:
-        return "library" if gate.claim.library else "checked"
-    if gate.bound is not None:
-        return "library" if gate.bound.source.library else "checked"
-    return None
-
-
-def _follower_trouble(run: Run) -> list[str]:
-    statuses, model = run.levels.followers.statuses, run.model
-    if not run.bilevel.players or Status.SOLVED in statuses:
-        return []
-    if Status.UNBOUNDED in statuses:
-        names = model.variable_names(run.bilevel.y)
-        coupling = [model.row_name(row) for row in np.flatnonzero(run.bilevel.is_coupling_row)[:3]]
-        cure = f", or give level 2 to the rows that should bind it ({', '.join(coupling)})" * bool(coupling)
-        return [
-            "The follower is unbounded at every x tried where it is feasible, so it has no best reply. "
-            f"Check its sense, bound {names}{cure}."
-        ]
-    if Status.INFEASIBLE in statuses:
-        rows = listing(model.problem, ROW, [row for share in model.partition.followers for row in share.rows])
-        if rows:  # with bounds alone each player has responses, and it is their equilibrium that fails
-            return [f"The follower is infeasible at every x tried. Check its rows ({rows}) and its bounds."]
-    return []
-
-
 def _failure(run: Run) -> Halt:
-    reasons = [
-        run.progress.remark,
-        f"the last point failed the final check: {run.verifier.fault}" * bool(run.verifier.fault),
+    """The end of a run whose methods found no point, and gave no reason to stop."""
+    parts = ["no solution was found"]
+    if run.progress.remark:
+        parts.append(run.progress.remark)
+    if run.verifier.fault:
+        parts.append(f"the last point failed the final check: {run.verifier.fault}")
+    if run.options.method == "auto":
+        parts.append("try another start, or search=global")
+    else:
+        parts.append("try method=auto")
+    return Halt(Code.FAILURE, "; ".join(parts))
+
+
+# With one
+
+
+def _with_point(run: Run, answer: Answer, end: Halt | Claim | None) -> Result:
+    model = run.model
+    code, headline = _code_and_headline(run, answer, end)
+    leader_objective, follower_objectives = model.objectives(answer.z)
+    reduced_costs, row_duals = _duals(run, answer)
+    warnings = list(model.warnings)
+    if answer.verdict.lost_to_rounding:
+        warnings.append(why_unproved(model, "the follower's reply"))
+    lines = [
+        messages.values_line(run, answer),
+        messages.verified_line(run, answer),
+        *messages.proof_lines(run.gate, with_bound=True),
+        *messages.ties_lines(run, answer),
     ]
-    advice = "try another start, or search=global" if run.options.method == "auto" else "try method=auto"
-    return Halt(Code.FAILURE, "; ".join(filter(None, ["no solution was found", *reasons, advice])))
+    return Result(
+        code=int(code),
+        message=_message(headline, lines, warnings),
+        method=answer.method,
+        leader_objective=leader_objective,
+        follower_objectives=tuple(follower_objectives),
+        values=_by_name(model.problem, VAR, model.in_file(answer.z).tolist()),
+        multipliers=_by_name(model.problem, ROW, row_duals),
+        reduced_costs=_by_name(model.problem, VAR, reduced_costs),
+        verified=_verification(run, answer),
+        bound=run.gate.bound_on_objective,
+        history=tuple(run.progress.history),
+        warnings=tuple(warnings),
+        seconds=run.clock.elapsed(),
+        worst_objective=_worst_objective(run, answer, leader_objective),
+    )
 
 
-def _headline(run: Run, answer: Answer, end: Halt | Claim | None) -> tuple[Code, str]:
+def _code_and_headline(run: Run, answer: Answer, end: Halt | Claim | None) -> tuple[Code, str]:
     if end is None and answer.stationarity is None:
         return Code.FEASIBLE, _HEADLINE[Code.FEASIBLE]
     if end is None:
         test = "strongly stationary" if answer.stationarity == "strong" else "B-stationary"
         return Code.LOCAL, f"{_HEADLINE[Code.LOCAL]} ({test})"
-    words = _HEADLINE[end.code]
-    if end.code in _UNBOUNDED:
-        return end.code, f"{words}: {run.verifier.runaway or end.reason}"
-    if isinstance(end, Claim):
-        return end.code, f"{words} to a gap of {end.gap:g}" if end.gap > run.incumbent.usual_gap else words
-    cause = f" ({end.reason})" if end.reason else ""
-    return end.code, f"{words}{cause}; this is the best verified point"
+    headline = _HEADLINE[end.code]
+    if end.code in (Code.UNBOUNDED, Code.DIVERGING):
+        headline += f": {run.verifier.runaway or end.reason}"
+    elif isinstance(end, Halt):
+        headline += f"{_cause(end)}; this is the best verified point"
+    elif end.gap > run.incumbent.usual_gap:
+        headline += f" to a gap of {end.gap:g}"
+    return end.code, headline
 
 
-def describe(run: Run, halt: Halt | None) -> Result:
-    """A claim stands even if a limit then cut the run short. The user's wish to stop comes before a proved optimum."""
-    model, answer, gate = run.model, run.best, run.gate
-    stopped = halt is not None and halt.code == Code.INTERRUPTED and gate.proved
-    end = halt if stopped else gate.claim or halt
-    if answer is None:
-        return without_point(end or _failure(run), run, run.clock.elapsed(), model.warnings)
-    if isinstance(end, Halt) and end.code not in (*_LIMITS, Code.DIVERGING, Code.OUT_OF_MEMORY):
-        return without_point(end, run, run.clock.elapsed(), model.warnings)
-    code, headline = _headline(run, answer, end)
-
-    leader, followers = model.objectives(answer.z)
-    verdict, multipliers, problem = answer.verdict, _multipliers(run, answer), model.problem
-    duals = [] if multipliers is None else np.nan_to_num(model.duals(multipliers)).tolist()
-    means = ("proved" if verdict.proved else "searched") if followers else None
-    warnings = [*model.warnings, *([why_unproved(model, "the follower's reply")] if verdict.lost_to_rounding else [])]
-    lines = [f"bilevel_nl {__version__}: {headline}", _values_line(run, answer), _verified_line(run, answer)]
-    lines += _proof_lines(gate, with_bound=True)
-    lines += filter(None, [_ties_line(run, answer)])
-    return Result(
-        code=int(code),
-        message="\n".join([*lines, *(f"Warning: {warning}." for warning in warnings)]),
-        method=answer.method,
-        leader_objective=leader,
-        follower_objectives=tuple(followers),
-        values={problem.key(VAR, j): value + 0.0 for j, value in enumerate(model.in_file(answer.z).tolist())},
-        multipliers={problem.key(ROW, i): dual + 0.0 for i, dual in enumerate(duals[model.n :])},
-        reduced_costs={problem.key(VAR, j): cost + 0.0 for j, cost in enumerate(duals[: model.n])},
-        verified=Verification(verdict.violation, means, verdict.gain, answer.stationarity, _kind_of_proof(gate)),
-        bound=gate.bound_on_objective,
-        history=tuple(run.progress.history),
-        warnings=tuple(warnings),
-        seconds=run.clock.elapsed(),
-        worst_objective=_worst_objective(run, answer, leader),
-    )
+def _by_name(problem: Problem, kind: int, values: list[float]) -> dict[str, float]:
+    """Adding zero turns -0.0 into 0.0."""
+    return {problem.key(kind, index): value + 0.0 for index, value in enumerate(values)}
 
 
-def _is_worse(run: Run, answer: Answer) -> bool:
-    worst = run.verifier.worst
-    return worst is not None and worst.value > answer.value + 10 * run.incumbent.tie(answer.value)
+def _duals(run: Run, answer: Answer) -> tuple[list[float], list[float]]:
+    """Those of the variables' bounds and of the rows, in the file's terms. There are none without a KKT point."""
+    if answer.w is None:
+        return [], []
+    of_certificate = answer.certificate.multipliers if answer.certificate else None
+    multipliers = run.levels.kkt.multipliers(answer.w, of_certificate)
+    duals = np.nan_to_num(run.model.duals(multipliers)).tolist()
+    return duals[: run.model.n], duals[run.model.n :]
 
 
-def _worst_objective(run: Run, answer: Answer, leader: float | None) -> float | None:
+def _verification(run: Run, answer: Answer) -> Verification:
+    verdict = answer.verdict
+    follower = None
+    if run.structure.has_follower:
+        follower = "proved" if verdict.proved else "searched"
+    return Verification(verdict.violation, follower, verdict.gain, answer.stationarity, _kind_of_proof(run.gate))
+
+
+def _kind_of_proof(gate: Gate) -> str | None:
+    """What a proved optimum, or else the bound, rests on."""
+    if gate.proved and gate.claim is not None:
+        library = gate.claim.library
+    elif gate.bound is not None:
+        library = gate.bound.source.library
+    else:
+        return None
+    return "library" if library else "checked"
+
+
+def _worst_objective(run: Run, answer: Answer, leader_objective: float | None) -> float | None:
+    """F at the best response that is worst for the leader, if that response is known."""
     worst = run.verifier.worst
     if worst is None or not worst.exact:
         return None
-    return worst.value / run.model.scale + 0.0 if _is_worse(run, answer) else leader
-
-
-def _ties_line(run: Run, answer: Answer) -> str:
-    worst, harms = run.verifier.worst, []
-    if worst is None:
-        return ""
-    if run.options.ties == "pessimistic":
-        return "Ties: no best reply of the follower is worse for the leader, or breaks its rows."
-    if _is_worse(run, answer) and np.isinf(worst.value):
-        harms.append("F worsens without limit")
-    elif _is_worse(run, answer):
-        harms.append(f"{'the worst' if worst.exact else 'one'} gives F = {worst.value / run.model.scale + 0.0:.10g}")
-    if worst.broken is not None:
-        harms.append(f"one breaks {run.model.side_name(*worst.broken)}")
-    advice = " See ties=pessimistic." * (not len(run.bilevel.prices))
-    return f"Ties: the follower has other best replies, and {' and '.join(harms)}.{advice}" * bool(harms)
-
-
-def _multipliers(run: Run, answer: Answer) -> Multipliers | None:
-    if answer.w is None:
-        return None
-    return run.levels.kkt.multipliers(answer.w, answer.certificate.multipliers if answer.certificate else None)
-
-
-def _values_line(run: Run, answer: Answer) -> str:
-    leader, followers = run.model.objectives(answer.z)
-    values = [f"F = {leader:.10g}"] if leader is not None else []
-    values += [f"f{k if len(followers) > 1 else ''} = {f:.10g}" for k, f in enumerate(followers, 1) if f is not None]
-    parts = [", ".join(values), f"method {answer.method}{' (chosen by auto)' * (run.options.method == 'auto')}"]
-    if run.gate.bound is not None and not run.gate.proved:
-        parts.append(run.gate.standing())
-    if run.options.method not in ("auto", "bb", "bc", "mlb"):
-        parts.append(f"{len(run.progress.history)} iteration{'s' * (len(run.progress.history) != 1)}")
-    return "; ".join(filter(None, [*parts, run.progress.remark]))
-
-
-def _verified_line(run: Run, answer: Answer) -> str:
-    bilevel = run.bilevel
-    held = ["rows", "bounds", *["pairs"] * bool(len(bilevel.complements)), *["integers"] * bool(len(bilevel.integers))]
-    line = f"Verified: {', '.join(held[:-1])} and {held[-1]} hold"
-    if bilevel.players:
-        state = "the lower level is in equilibrium" if run.structure.is_equilibrium else "the follower is optimal"
-        why = answer.verdict.why
-        line += f"; {state} ({'proved' if answer.verdict.proved else f'searched from several starts, since {why}'})"
-        line += "; the prices are its duals" * bool(len(bilevel.prices))
-    return line + "."
+    harmed = messages.objective_under_harmful_tie(run, answer)
+    return leader_objective if harmed is None else harmed

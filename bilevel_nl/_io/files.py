@@ -1,9 +1,10 @@
-"""Reading and writing files as people keep them."""
+"""Finding, reading and writing files as people keep them: gzipped, in any common encoding, in any letter case."""
 
 import codecs
 import contextlib
 import os
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,12 +14,27 @@ from bilevel_nl._core.errors import InputError
 if TYPE_CHECKING:
     from _typeshed import SupportsRead
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GZIP_START = b"\x1f\x8b"
+_DOS_END_OF_FILE = "\x1a"
+# Python's "surrogateescape" turns a byte b that is not UTF-8 into the character 0xDC00 + b. In Latin-1 it is b itself.
+_ESCAPED_TO_LATIN_1 = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
+
+_MEBIBYTE = 2**20  # bytes
+_READ_CHUNK_BYTES = 16 * _MEBIBYTE  # a file over the limit is read no further than this past it
+
+
+class WriteError(InputError):
+    """An output file that cannot be written."""
+
+
+# Reading
 
 
 def read_bytes(path: Path) -> bytes:
@@ -26,7 +42,7 @@ def read_bytes(path: Path) -> bytes:
     try:
         with open(path, "rb") as file:
             content = _read_to_limit(file)
-        if content[:2] == b"\x1f\x8b":
+        if content.startswith(_GZIP_START):
             import gzip
 
             with gzip.open(path) as expanded:
@@ -34,47 +50,59 @@ def read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         raise InputError(f"cannot find {path}; check the name and the folder") from None
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {cause}") from None
     if len(content) > limits.FILE_BYTES:
-        raise InputError(f"{path} holds more than the limit of {limits.FILE_BYTES >> 20} MiB; is it a model file?")
+        limit = limits.FILE_BYTES // _MEBIBYTE
+        raise InputError(f"{path} holds more than the limit of {limit} MiB; is it a model file?")
     return content
 
 
 def _read_to_limit(file: "SupportsRead[bytes]") -> bytes:
-    chunks: list[bytes] = []
-    while len(chunks) <= limits.FILE_BYTES >> 24 and (chunk := file.read(1 << 24)):
+    """The whole content, or enough of it to show that it is over the limit."""
+    chunks = []
+    for _ in range(limits.FILE_BYTES // _READ_CHUNK_BYTES + 1):
+        chunk = file.read(_READ_CHUNK_BYTES)
+        if not chunk:
+            break
         chunks.append(chunk)
     return b"".join(chunks)
 
 
+def _encoding_of(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    if content[:2].count(0) == 1:  # an ASCII character in UTF-16, with no mark
+        return "utf-16-le" if content[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
 def decode(content: bytes) -> str:
     """Text with LF line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Latin-1."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and content[:2].count(0) == 1:  # UTF-16 without a mark
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        text = content.decode(encoding)
+        text = content.decode(_encoding_of(content))
     except UnicodeDecodeError:
         # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
         escaped = content.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")
-        text = escaped.translate({0xDC00 + byte: byte for byte in range(0x80, 0x100)})
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a") if "\r" in text else text.rstrip("\x1a")
+        text = escaped.translate(_ESCAPED_TO_LATIN_1)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip(_DOS_END_OF_FILE)
 
 
 def read_text(path: Path) -> str:
     return decode(read_bytes(path))
 
 
-def is_model_file(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith((".mod", ".dat", ".run", ".ampl", ".inc"))
+# Finding
 
 
-def is_mps_file(path: Path) -> bool:
-    return path.name.lower().removesuffix(".gz").endswith(".mps")
-
-
-def mps_stem(path: Path) -> str:
-    return path.name[: len(path.name.lower().removesuffix(".gz").removesuffix(".mps"))]
+def stem_before(path: Path, endings: Iterable[str]) -> str:
+    """The file's name without .gz, and without the first of these endings that it then has, in any letter case."""
+    name = path.name.lower().removesuffix(".gz")
+    ending = next(filter(name.endswith, endings), "")
+    return path.name[: len(name) - len(ending)]
 
 
 def find(path: Path) -> Path | None:
@@ -89,6 +117,17 @@ def find(path: Path) -> Path | None:
     if len(matches) > 1:
         raise InputError(f"{path} could mean {matches[0].name} or {matches[1].name}; spell it as on the disk")
     return matches[0] if matches else None
+
+
+def find_beside(path: Path, stem: str, endings: Iterable[str]) -> Path | None:
+    """The first file in the folder of `path` whose name is the stem with one of these endings."""
+    for ending in endings:
+        if match := find(path.with_name(stem + ending)):
+            return match
+    return None
+
+
+# Writing
 
 
 def _scratch_beside(path: Path) -> Path:
@@ -117,10 +156,6 @@ def check_writable(path: Path) -> None:
         scratch.unlink()
     except OSError as error:
         raise write_error(path, error) from None
-
-
-class WriteError(InputError):
-    """An output file that cannot be written."""
 
 
 def write_error(path: Path, error: OSError) -> WriteError:

@@ -1,4 +1,4 @@
-"""AMPL's own library, from Debian's libamplsolver-dev and gjh-asl-json, as the referee of the formats."""
+"""AMPL's own library, from Debian's libamplsolver-dev and gjh-asl-json, as the judge of what the formats mean."""
 
 import json
 import shutil
@@ -71,7 +71,7 @@ def test_it_reads_every_shipped_model_as_we_write_it(asl, tmp_path):
 
 def compare_derivatives(path):
     subprocess.run(["gjh_asl_json", path.name], cwd=path.parent, check=True, capture_output=True)
-    theirs = json.loads(path.with_suffix(".json").read_text().replace("Infinity", "1e999"))["initial evaluations"]
+    from_asl = json.loads(path.with_suffix(".json").read_text().replace("Infinity", "1e999"))["initial evaluations"]
     problem = read_nl(path)
     model, z = Model(problem), np.ones(len(problem.lower))  # its value for a start that is not given
     z[list(problem.start)] = list(problem.start.values())
@@ -84,10 +84,10 @@ def compare_derivatives(path):
         return matrix
 
     close = {"rtol": 1e-8, "atol": 1e-8}
-    assert np.allclose(values[:m], table(theirs["constraints"], m), **close), path
-    assert np.allclose(jacobian[:m], table(theirs["constraints' jacobian"], (m, model.n)), **close), path
+    assert np.allclose(values[:m], table(from_asl["constraints"], m), **close), path
+    assert np.allclose(jacobian[:m], table(from_asl["constraints' jacobian"], (m, model.n)), **close), path
     if problem.objectives:
-        objective = theirs["objective function"]["0"]
+        objective = from_asl["objective function"]["0"]
         assert np.allclose(values[m], objective["value"], **close), path
         assert np.allclose(jacobian[m], table(objective["gradient"], model.n), **close), path
         hessian = model.functions.hessian(z).dense()

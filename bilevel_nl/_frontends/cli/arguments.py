@@ -8,12 +8,14 @@ from pathlib import Path
 
 from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import DEFINITIONS, option_name, parse_settings, suggestion
-from bilevel_nl._io.files import is_model_file, is_mps_file
+from bilevel_nl._io.formats import NL, format_of, translated_formats
 
-USAGE = """\
-usage: bilevel_nl STUB[.nl] [-AMPL] [name=value ...]
-       bilevel_nl MODEL.mod [DATA.dat ...] [--write OUT.nl] [name=value ...]
-       bilevel_nl FILE.mps [FILE.aux] [--write OUT.nl] [name=value ...]
+_TRANSLATED_USAGE = "\n".join(
+    f"       bilevel_nl {row.usage} [--write OUT.nl] [name=value ...]" for row in translated_formats()
+)
+USAGE = f"""\
+usage: bilevel_nl {NL.usage} [-AMPL] [name=value ...]
+{_TRANSLATED_USAGE}
        bilevel_nl FOLDER [--jobs N] [--csv FILE] [name=value ...]
 
   -AMPL, -s            write STUB.sol
@@ -32,15 +34,25 @@ for a FOLDER of .nl or .mps files, or of .mod files with or without a table:
   --csv FILE           write the results; the same command resumes an interrupted run
   --scheduler ADDRESS  run on a Dask cluster"""
 
-_SHOW = {"-v": "version", "--version": "version", "-=": "options", "--include-file": "include"}
-_SHOW |= dict.fromkeys(("-?", "-h", "--help"), "help")
+# The switches that only print something, and what they print.
+_SHOW = {
+    "-v": "version",
+    "--version": "version",
+    "-=": "options",
+    "--include-file": "include",
+    "-?": "help",
+    "-h": "help",
+    "--help": "help",
+}
+# A flag is a switch that takes a value.
 COLLECTION_FLAGS = ("--jobs", "--only", "--methods", "--reference", "--memory", "--csv", "--scheduler")
 _FLAGS = ("--write", "--report", *COLLECTION_FLAGS)
+_END_OF_SWITCHES = "--"
 
 
 @dataclass
 class Command:
-    show: str = ""
+    show: str = ""  # a value of _SHOW; nothing else is then set
     files: list[Path] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)
     queries: list[str] = field(default_factory=list)  # from name=?
@@ -52,71 +64,97 @@ class Command:
 
     @property
     def is_collection(self) -> bool:
-        return not self.ampl and os.path.isdir(self.files[0]) and not os.path.isfile(f"{self.files[0]}.nl")
+        """Whether it names a folder, and not the stub of a .nl file beside that folder."""
+        if self.ampl:
+            return False
+        path = self.files[0]
+        return os.path.isdir(path) and not os.path.isfile(f"{path}.nl")
 
     @property
-    def is_model(self) -> bool:
-        """Whether it is in a form that we translate, and that may come in several files."""
-        return is_model_file(self.files[0]) or is_mps_file(self.files[0])
+    def is_translated(self) -> bool:
+        """Whether the problem is in another format than .nl, and so may come in several files."""
+        return format_of(self.files[0]) is not NL
 
 
 def parse_command(arguments: list[str], environment: str) -> Command:
-    command, words, switches = Command(), list[str](), True
-    waiting = arguments[::-1]
+    """`environment` has options too. Those among the arguments come later, and so prevail."""
+    command = Command()
+    option_words: list[str] = []
+    takes_switches = True
+    waiting = arguments[::-1]  # the next word is the last
     while waiting:
         word = waiting.pop()
         if word.startswith("-AMPL"):
-            command.ampl = command.write_sol = True
-        elif switches and word.startswith("-") and not word[1:2].isdigit():
+            command.ampl = True
+            command.write_sol = True
+        elif takes_switches and _is_switch(word):
             if word in _SHOW:
                 return Command(show=_SHOW[word])
-            switches = word != "--"
-            _switch(command, word, waiting)
-        elif not command.files or (not words and command.is_model and _is_file(word)):
+            if word == _END_OF_SWITCHES:
+                takes_switches = False
+            else:
+                _read_switch(command, word, waiting)
+        elif not option_words and _is_next_file(command, word):
             command.files.append(Path(word))
         else:
-            words.append(word)
+            option_words.append(word)
     if not command.files:
         raise InputError(f"no problem was given\n{USAGE}")
-    try:
-        for name, value in (*parse_settings(environment), *_assignments(words)):
-            if value == "?":
-                command.queries.append(name)
-            else:
-                command.settings[name] = value
-    except InputError as error:
-        command.fault = error
+    _read_options(command, environment, option_words)
     return command
 
 
-def _is_file(word: str) -> bool:
-    return os.path.isfile(word) or ("=" not in word and "." in word)
+def _is_switch(word: str) -> bool:
+    """A negative number is an option's value."""
+    return word.startswith("-") and not word[1:2].isdigit()
 
 
-def _switch(command: Command, word: str, waiting: list[str]) -> None:
-    flag, equals, value = word.partition("=")
-    if flag in _FLAGS:
-        if not (equals or waiting):
-            raise InputError(f"{flag} needs a value; see `bilevel_nl --help`")
-        command.flags[flag] = value if equals else waiting.pop()
+def _is_next_file(command: Command, word: str) -> bool:
+    """The first word is a file. Another is one if the format takes several, and it exists or looks like a file."""
+    if not command.files:
+        return True
+    looks_like_file = "." in word and "=" not in word
+    return command.is_translated and (os.path.isfile(word) or looks_like_file)
+
+
+def _read_switch(command: Command, word: str, waiting: list[str]) -> None:
+    switch, equals, value = word.partition("=")
+    name = switch.lstrip("-")
+    if switch in _FLAGS:
+        if not equals and not waiting:
+            raise InputError(f"{switch} needs a value; see `bilevel_nl --help`")
+        command.flags[switch] = value if equals else waiting.pop()
     elif word == "-s":
         command.write_sol = True
     elif word == "-e":
         command.echo = False
-    elif flag.lstrip("-") in DEFINITIONS:
-        raise InputError(f"unknown switch {flag}; options take no dashes: {flag.lstrip('-')}=VALUE")
-    elif word != "--":
-        raise InputError(
-            f"unknown switch {flag}{suggestion(flag, [*_FLAGS, *_SHOW, '-AMPL'])} See `bilevel_nl --help`."
-        )
+    elif name in DEFINITIONS:
+        raise InputError(f"unknown switch {switch}; options take no dashes: {name}=VALUE")
+    else:
+        hint = suggestion(switch, [*_FLAGS, *_SHOW, "-AMPL"])
+        raise InputError(f"unknown switch {switch}{hint} See `bilevel_nl --help`.")
 
 
-def _assignments(words: list[str]) -> list[tuple[str, str]]:
+def _read_options(command: Command, environment: str, words: list[str]) -> None:
+    try:
+        assignments = parse_settings(environment)
+        assignments += parse_settings(" ".join(map(_with_value_quoted, words)))
+    except InputError as error:
+        command.fault = error
+        return
+    for name, value in assignments:
+        if value == "?":
+            command.queries.append(name)
+        else:
+            command.settings[name] = value
+
+
+def _with_value_quoted(word: str) -> str:
     """Pyomo passes `name=a value` as one argument with no quotes, and JuMP passes the quotes too."""
-    quoted = []
-    for word in words:
-        name, _, value = word.partition("=")
-        if name.strip() and value.strip() and "=" not in value and value.strip()[0] not in "'\"":
-            word = f'{option_name(name.strip())}="{value.replace(chr(34), 2 * chr(34))}"'
-        quoted.append(word)
-    return parse_settings(" ".join(quoted))
+    name, _, value = word.partition("=")
+    is_one_assignment = name.strip() and value.strip() and "=" not in value
+    is_quoted = value.lstrip().startswith(("'", '"'))
+    if not is_one_assignment or is_quoted:
+        return word
+    escaped = value.replace('"', '""')
+    return f'{option_name(name.strip())}="{escaped}"'

@@ -1,4 +1,4 @@
-"""One .nl file, AMPL model or MPS file, from the command line."""
+"""The files of one problem, in any format, from the command line."""
 
 from __future__ import annotations
 
@@ -11,176 +11,166 @@ from typing import TYPE_CHECKING
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.log import printable
-from bilevel_nl._core.options import Options, make_options
+from bilevel_nl._core.options import make_options
 from bilevel_nl._core.process import Watchdog, without_collector
 from bilevel_nl._io import files
-from bilevel_nl._io.nl.reader import locate_nl, read_nl, read_outline, stub_of
+from bilevel_nl._io.formats import Script, either_of, format_of, translated_formats
+from bilevel_nl._io.nl.names import locate_nl
+from bilevel_nl._io.nl.reader import read_outline
 from bilevel_nl._io.nl.sol import format_sol
 from bilevel_nl._io.problem import Problem, presolve_warning
 from bilevel_nl._result import Result
 
 from .arguments import COLLECTION_FLAGS, Command
+from .exit_status import ExitStatus, fail
+from .printing import Wantsol, print_result
 
 if TYPE_CHECKING:
     from bilevel_nl._frontends.driver import Job
 
 
-_SHOWN = 40  # variables listed without being asked
+def run_single(command: Command) -> ExitStatus:
+    _SingleCommand(command).run()
+    return ExitStatus.SUCCESS
 
 
-def run_single(command: Command) -> int:
-    return _Single(command).run()
+class _SingleCommand:
+    """A watchdog thread keeps the time limit. If it must end the process, it first calls `_last_resort`."""
 
-
-class _Single:
     def __init__(self, command: Command) -> None:
-        self.command, self.clock = command, Clock()
-        self.sol: Path | None = None
-        self.job: Job | None = None
-        first = command.files[0]
-        self._stub = first.with_suffix("") if command.is_model else stub_of(first)
-        if files.is_mps_file(first):
-            self._stub = first.with_name(files.mps_stem(first))
-        self._claim_sol(command.write_sol)
+        self._command = command
+        self._clock = Clock()
+        self._path = command.files[0]
+        self._format = format_of(self._path)
+        self._sol_file: Path | None = None
+        self._job: Job | None = None  # the latest
+        if command.write_sol:
+            self._clear_sol_file()
         if command.fault:
             raise command.fault
-        for flag in command.flags.keys() & (COLLECTION_FLAGS if command.is_model else (*COLLECTION_FLAGS, "--write")):
-            raise InputError(
-                f"{flag} is for {'a .mod or .mps file' if flag == '--write' else 'a folder'}, and {first} is not one"
-            )
+        self._check_flags()
         self._set_options({})
 
-    def _claim_sol(self, wanted: bool) -> None:
-        """Remove an old .sol before anything can fail, so that it is never taken for this run's."""
-        if wanted and self.sol is None:
-            self.sol = self._stub.with_name(self._stub.name + ".sol")
-            try:
-                self.sol.unlink(missing_ok=True)
-            except OSError as error:
-                raise files.write_error(self.sol, error) from None
+    def _clear_sol_file(self) -> None:
+        """This run will write one. An old one goes before anything can fail, so that it is never taken for ours."""
+        if self._sol_file is not None:
+            return
+        self._sol_file = self._path.with_name(self._format.stem(self._path) + ".sol")
+        try:
+            self._sol_file.unlink(missing_ok=True)
+        except OSError as error:
+            raise files.write_error(self._sol_file, error) from None
 
-    def _set_options(self, from_model: dict[str, str]) -> None:
-        self.options = options = make_options(from_model | self.command.settings)
+    def _check_flags(self) -> None:
+        for flag in self._command.flags:
+            if flag in COLLECTION_FLAGS:
+                raise InputError(f"{flag} is for a folder, and {self._path} is not one")
+            if flag == "--write" and not self._command.is_translated:
+                endings = either_of([row.endings[0] for row in translated_formats()])
+                raise InputError(f"--write is for a {endings} file, and {self._path} is not one")
+
+    def _set_options(self, set_by_model: dict[str, str]) -> None:
+        options = make_options(set_by_model | self._command.settings)
         if options.outlev is None:
-            self.options = dataclasses.replace(options, outlev=0 if self.command.ampl or options.wantsol & 8 else 1)
-        self.clock.limit = options.timelimit
-        self._claim_sol(bool(options.wantsol & 1))
+            is_quiet = self._command.ampl or options.wantsol & Wantsol.NO_MESSAGE
+            options = dataclasses.replace(options, outlev=0 if is_quiet else 1)
+        self._options = options
+        self._clock.limit = options.timelimit
+        if options.wantsol & Wantsol.SOL_FILE:
+            self._clear_sol_file()
 
-    def run(self) -> int:
-        command = self.command
-        echo = command.settings if command.echo and not command.is_model else {}
-        for name in (*echo, *command.queries):
-            print(f"{name}={getattr(self.options, name)}")
-        if report := command.flags.get("--report"):
-            files.check_writable(Path(report))
-        with Watchdog(self.clock, self._last_resort) as self._watchdog:
-            if files.is_mps_file(command.files[0]):
-                result = self._run_mps()
-            elif command.is_model:
-                result = self._run_model()
-            else:
-                result = self._solve(without_collector(read_nl, locate_nl(command.files[0])))
-                self._deliver(result)
-        if report and result is not None and self.job is not None:
+    def run(self) -> None:
+        self._echo_options()
+        report_file = self._command.flags.get("--report")
+        nl_file = self._command.flags.get("--write")
+        if report_file:
+            files.check_writable(Path(report_file))
+        with Watchdog(self._clock, self._last_resort) as self._watchdog:
+            script = self._format.open(self._command.files, quiet=nl_file is not None)
+            problem = without_collector(lambda script: script.until_solve(), script)
+            if nl_file is not None:
+                self._translate(problem, Path(nl_file))
+                return
+            result = self._solve_in_turn(problem, script)
+        if report_file:
             from bilevel_nl._frontends.report.problem import write_problem_report
 
-            write_problem_report(Path(report), command.files[0].name, result, self.job.run)
-        return 0
+            assert self._job is not None
+            write_problem_report(Path(report_file), self._path.name, result, self._job.run)
 
-    def _run_model(self) -> Result | None:
-        from bilevel_nl._io.ampl.session import Session
+    def _echo_options(self) -> None:
+        """For a .nl file, the options that were set are shown, as other solvers for AMPL show them."""
+        command = self._command
+        echoed = command.settings if command.echo and not command.is_translated else {}
+        for name in (*echoed, *command.queries):
+            print(f"{name}={getattr(self._options, name)}")
 
-        target = self.command.flags.get("--write")
-        session = Session(self.command.files, quiet=target is not None)
-        problem = without_collector(Session.until_solve, session)
-        if target is not None:
-            self._write(problem, Path(target))
-            return None
-        while True:
-            self._set_options(session.solver_settings())
-            result = self._solve(problem)
-            self._deliver(result)
-            if self.clock.expired() or (following := session.resume(result)) is None:
-                return result
-            problem = following
-
-    def _run_mps(self) -> Result | None:
-        from bilevel_nl._io.mps.bilevel import read_mps
-
-        problem = without_collector(read_mps, self.command.files)
-        if (target := self.command.flags.get("--write")) is not None:
-            self._write(problem, Path(target))
-            return None
-        result = self._solve(problem)
-        self._watchdog.stand_down()
-        self._deliver(result)
-        return result
-
-    def _write(self, problem: Problem, target: Path) -> None:
+    def _translate(self, problem: Problem, nl_file: Path) -> None:
         from bilevel_nl._io.nl.writer import write_nl
 
         self._watchdog.stand_down()
         for warning in problem.warnings:
             print(printable(f"Warning: {warning}."), file=sys.stderr)
-        print(printable(f"Wrote {', '.join(map(str, write_nl(problem, target)))}."))
+        written = write_nl(problem, nl_file)
+        print(printable(f"Wrote {', '.join(map(str, written))}."))
+
+    def _solve_in_turn(self, problem: Problem, script: Script) -> Result:
+        """Solve the script's first problem and all that follow, while there is time. Returns the last result."""
+        while True:
+            self._set_options(script.solver_settings())
+            result = self._solve(problem)
+            # While more problems may follow, the watchdog must go on keeping the limit.
+            if self._clock.expired() or not self._format.is_script:
+                self._watchdog.stand_down()
+            self._deliver(result)
+            if self._clock.expired():
+                return result
+            following = script.resume(result)
+            if following is None:
+                return result
+            problem = following
 
     def _solve(self, problem: Problem) -> Result:
         from bilevel_nl._frontends.driver import Job
 
-        # AMPL exports its options to the solver's environment; nothing in a .nl file shows presolve.
-        if self.command.ampl and (warning := presolve_warning(problem, os.environ.get("presolve"))):  # noqa: SIM112
-            problem.warnings.append(warning)
-        self.job = Job(problem, self.options, self.clock)
-        return self.job.solve()
+        if self._command.ampl:
+            # AMPL exports its options to the solver's environment; nothing in a .nl file shows presolve.
+            warning = presolve_warning(problem, os.environ.get("presolve"))  # noqa: SIM112
+            if warning:
+                problem.warnings.append(warning)
+        self._job = Job(problem, self._options, self._clock)
+        return self._job.solve()
 
-    def _last_resort(self) -> int:
+    def _last_resort(self) -> ExitStatus:
+        """Deliver the best verified point so far. A .nl file gets an answer even if it has not been read yet."""
         halt = self._watchdog.halt
-        if self.job is None and self.command.is_model:
-            print(f"bilevel_nl: stopped ({halt.reason or 'interrupted'}) before the model was read", file=sys.stderr)
-            return 1
+        if self._job is None and self._command.is_translated:
+            return fail(f"stopped ({halt.reason or 'interrupted'}) before the model was read")
         try:
-            if self.job is None:
+            if self._job is None:
                 from bilevel_nl._frontends.driver import Job
 
-                self.job = Job(read_outline(locate_nl(self.command.files[0])), self.options, self.clock)
-            self._deliver(self.job.snapshot(halt), last=True)
+                outline = read_outline(locate_nl(self._path))
+                self._job = Job(outline, self._options, self._clock)
+            self._deliver(self._job.snapshot(halt))
         except InputError as error:
-            print(printable(f"bilevel_nl: {error}"), file=sys.stderr)
-            return 2
-        return 0
+            return fail(str(error), ExitStatus.CANNOT_WRITE)
+        return ExitStatus.SUCCESS
 
-    def _deliver(self, result: Result, last: bool = False) -> None:
-        assert self.job is not None
-        if not last and (self.clock.expired() or not self.command.is_model):
-            self._watchdog.stand_down()
-        if self.sol is not None:
-            run = self.job.run
-            objective = (run.model.partition.objective if run else None) or 0
-            values, duals = list(result.values.values()), list(result.multipliers.values())
+    def _deliver(self, result: Result) -> None:
+        if self._sol_file is not None:
             try:
-                files.write_atomically(
-                    self.sol, format_sol(self.job.problem, result.message, result.code, values, duals, objective)
-                )
+                files.write_atomically(self._sol_file, self._sol_text(result))
             except InputError:  # the result is not lost with the file
-                _print_result(result, dataclasses.replace(self.options, wantsol=2), True)
+                print_result(result, Wantsol.VARIABLES)
                 raise
-        if not self.command.ampl:
-            _print_result(result, self.options, files.is_model_file(self.command.files[0]))
+        if not self._command.ampl:
+            print_result(result, self._options.wantsol, however_many=self._format.is_script)
 
-
-def _print_result(result: Result, options: Options, everything: bool) -> None:
-    if not options.wantsol & 8:
-        print(printable(result.message))
-    if options.wantsol & 2 or (not options.wantsol and (everything or len(result.values) <= _SHOWN)):
-        _print_table("variable", "value", result.values)
-    elif not options.wantsol:
-        print(f"\nAdd wantsol=2 to list the {len(result.values)} variables, or -s to write them to a .sol file.")
-    if options.wantsol & 4:
-        _print_table("row", "dual", result.multipliers)
-
-
-def _print_table(heading: str, meaning: str, values: dict[str, float]) -> None:
-    if values:
-        width = min(max(map(len, [heading, *values])), 60)
-        lines = (f"{printable(name):<{width}}  {value:.10g}" for name, value in values.items())
-        print("", f"{heading:<{width}}  {meaning}", *lines, sep="\n")
+    def _sol_text(self, result: Result) -> str:
+        job = self._job
+        assert job is not None
+        objective = job.run.model.partition.objective if job.run else None
+        primals = list(result.values.values())
+        duals = list(result.multipliers.values())
+        return format_sol(job.problem, result.message, result.code, primals, duals, objective or 0)

@@ -9,11 +9,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._core.errors import Code, InputError
 from bilevel_nl._io.files import read_text, write_atomically
 
+from .discovery import Reference
 from .table import read_table, to_number
 
+# By how much an objective may be worse than the reference and still count as the best. Published values often have
+# only four or five digits. The absolute part is for a reference of zero.
+_REFERENCE_RELATIVE_TOLERANCE = 1e-4
+_REFERENCE_ABSOLUTE_TOLERANCE = 1e-6
+
+_VERDICT_BY_HUNDREDS = {2: "infeasible", 3: "unbounded"}  # of the result code, whether it is proved or not
+
+# A spreadsheet reads text that starts so as a formula. The apostrophe is here so that reading back can remove one.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -32,25 +41,30 @@ class ResultRow:
 
 
 COLUMNS = [field.name for field in dataclasses.fields(ResultRow)]
-_NUMBERS = ("code", "objective", "reference", "seconds")
+_NUMBER_COLUMNS = ("code", "objective", "reference", "seconds")
 
 
-def judge(code: int, objective: float | None, maximise: bool, reference: float | str | None) -> str:
-    """`objective` is None if no point was returned."""
-    claim = {2: "infeasible", 3: "unbounded"}.get(code // 100)
-    if claim:
-        return "best" if claim == reference else "failed" if reference is not None else claim
+def judge(code: int, objective: float | None, maximise: bool, reference: Reference) -> str:
+    """The verdict, as docs/collections.md defines it. `objective` is None if no point was returned."""
+    status = _VERDICT_BY_HUNDREDS.get(code // 100)
+    if status is not None:
+        if reference is None:
+            return status
+        return "best" if status == reference else "failed"
     if objective is None:
         return "failed"
-    sense = -1 if maximise else 1
-    if isinstance(reference, float) and sense * (objective - reference) <= 1e-4 * abs(reference) + 1e-6:
+    if isinstance(reference, float) and _is_as_good(objective, reference, maximise):
         return "best"
-    return "limit" if code >= 400 else "solved" if reference in (None, "infeasible") else "local"
+    if code >= Code.TIME_LIMIT:
+        return "limit"
+    if reference in (None, "infeasible"):  # a verified point refutes the latter
+        return "solved"
+    return "local"
 
 
-def _as_text(cell: object) -> object:
-    """An apostrophe keeps a spreadsheet from reading text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+def _is_as_good(objective: float, reference: float, maximise: bool) -> bool:
+    shortfall = reference - objective if maximise else objective - reference
+    return shortfall <= _REFERENCE_RELATIVE_TOLERANCE * abs(reference) + _REFERENCE_ABSOLUTE_TOLERANCE
 
 
 class Results:
@@ -58,16 +72,9 @@ class Results:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.rows: dict[str, ResultRow] = {}
-        if path.exists() and (text := read_text(path).strip()):
-            if not all(column in text.partition("\n")[0] for column in COLUMNS):
-                raise InputError(
-                    f"{path} is not a results file of bilevel_nl, so it is left alone; choose another name"
-                )
-            for cells in read_table(path):
-                values: dict[str, Any] = {column: cells.get(column, "").removeprefix("'") for column in COLUMNS}
-                values |= {column: to_number(values[column], str(path)) for column in _NUMBERS}
-                self.rows[values["key"] or str(len(self.rows))] = ResultRow(**values)
+        self.rows: dict[str, ResultRow] = {}  # by key
+        for row in _read_rows(path):
+            self.rows[row.key or str(len(self.rows))] = row
 
     def add(self, row: ResultRow) -> None:
         self.rows[row.key] = row
@@ -78,6 +85,31 @@ class Results:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(COLUMNS)
         for row in sorted(self.rows.values(), key=lambda row: (row.name, row.method)):
-            cells = dataclasses.asdict(row) | {"code": None if row.code is None else int(row.code)}
-            writer.writerow(map(_as_text, cells.values()))
+            cells = dataclasses.asdict(row)
+            if row.code is not None:
+                cells["code"] = int(row.code)
+            writer.writerow(map(_not_a_formula, cells.values()))
         write_atomically(self.path, text.getvalue())
+
+
+def _not_a_formula(cell: object) -> object:
+    """An apostrophe keeps a spreadsheet from reading text as a formula."""
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
+
+
+def _read_rows(path: Path) -> list[ResultRow]:
+    text = read_text(path).strip() if path.exists() else ""
+    if not text:
+        return []
+    first_line, _, _ = text.partition("\n")
+    if not all(column in first_line for column in COLUMNS):
+        raise InputError(f"{path} is not a results file of bilevel_nl, so it is left alone; choose another name")
+    rows = []
+    for cells in read_table(path):
+        values: dict[str, Any] = {column: cells.get(column, "").removeprefix("'") for column in COLUMNS}
+        for column in _NUMBER_COLUMNS:
+            values[column] = to_number(values[column], str(path))
+        rows.append(ResultRow(**values))
+    return rows

@@ -5,9 +5,14 @@ import struct
 from abc import ABC, abstractmethod
 from typing import Any
 
+_QUOTED_FIELD_LENGTH = 20  # characters of a faulty field that a message shows: a damaged file may have no spaces
+
 
 class ItemSource(ABC):
-    """Raises ValueError where the file is damaged; `place` then says where."""
+    """A file is a sequence of records, which are its lines in the text form, and a record has fields.
+
+    Raises ValueError where the file is damaged; `place` then says where.
+    """
 
     @abstractmethod
     def place(self) -> str: ...
@@ -24,16 +29,26 @@ class ItemSource(ABC):
     def integer(self) -> int: ...
 
     @abstractmethod
-    def number(self, letter: str = "n") -> float: ...
+    def number(self, letter: str = "n") -> float:
+        """In a binary file, the letter is its type: n for a double, s for a short integer and l for a long one."""
 
     @abstractmethod
-    def word(self) -> str: ...
+    def word(self) -> str:
+        """The name of a suffix or of a function."""
 
     @abstractmethod
-    def literal(self) -> str: ...
+    def literal(self) -> str:
+        """A string in an expression."""
 
     def opcode(self) -> int:
         return self.integer()
+
+    def index(self, size: int) -> int:
+        """A whole number from 0 to size - 1."""
+        index = self.integer()
+        if not 0 <= index < size:
+            raise ValueError(f"{index} is outside the range 0..{size - 1} that the header allows")
+        return index
 
     def real(self, letter: str = "n") -> float:
         value = self.number(letter)
@@ -42,7 +57,7 @@ class ItemSource(ABC):
         return value
 
     def item(self) -> tuple[str, Any]:
-        """One token of an expression, with its opcode, index, value or text."""
+        """One token of an expression: o and an opcode, v or f and an index, n and a value, or h and a string."""
         letter = self.key()
         if letter == "o":
             return letter, self.opcode()
@@ -52,14 +67,18 @@ class ItemSource(ABC):
             return "n", self.real(letter)
         if letter == "h":
             return letter, self.literal()
-        raise ValueError(f"expected an expression, found {letter!r}" if letter else "the file ends in an expression")
+        if not letter:
+            raise ValueError("the file ends in an expression")
+        raise ValueError(f"expected an expression, found {letter!r}")
 
     def table(self, count: int, size: int, real: bool = True) -> tuple[list[int], list[float]]:
         """`count` records of an index below `size` and a finite value."""
-        indices, values = [], []
+        indices = []
+        values = []
         for _ in range(count):
             self.record()
-            index, value = self.integer(), self.number("n" if real else "l")
+            index = self.integer()
+            value = self.number("n" if real else "l")
             if not 0 <= index < size:
                 raise ValueError(f"index {index} is outside 0..{size - 1}")
             if not math.isfinite(value):
@@ -71,17 +90,20 @@ class ItemSource(ABC):
 
 class TextSource(ItemSource):
     def __init__(self, lines: list[str], first: int) -> None:
-        self._lines, self._next = lines, first
-        self._fields: list[str] = []
-        self._items: dict[str, tuple[str, Any]] = {}
+        self._lines = lines
+        self._next = first  # the index of the next line, and so the number of the present one
+        self._fields: list[str] = []  # what is left of the present record, last field first
+        self._items: dict[str, tuple[str, Any]] = {}  # by the text of their lines
 
     def place(self) -> str:
         return f"line {self._next}"
 
     def _line(self) -> str:
+        """The next that is not blank, without its comment."""
         while self._next < len(self._lines):
+            line = self._lines[self._next].partition("#")[0].strip()
             self._next += 1
-            if line := self._lines[self._next - 1].partition("#")[0].strip():
+            if line:
                 return line
         return ""
 
@@ -105,24 +127,27 @@ class TextSource(ItemSource):
         try:
             return int(field)
         except ValueError:
-            raise ValueError(f"expected a whole number, found {field[:20]!r}") from None
+            raise ValueError(f"expected a whole number, found {field[:_QUOTED_FIELD_LENGTH]!r}") from None
 
     def number(self, letter: str = "n") -> float:
         field = self._field()
         try:
             return float(field)
         except ValueError:
-            raise ValueError(f"expected a number, found {field[:20]!r}") from None
+            raise ValueError(f"expected a number, found {field[:_QUOTED_FIELD_LENGTH]!r}") from None
 
     def word(self) -> str:
         return self._field()
 
     def literal(self) -> str:
-        length, _, text = self._lines[self._next - 1].lstrip()[1:].partition(":")
-        while len(text.encode()) < int(length) and self._next < len(self._lines):
+        """It is written hLENGTH:TEXT, with the length in bytes. The text may hold # and line ends."""
+        record = self._lines[self._next - 1].lstrip()
+        digits, _, text = record[1:].partition(":")
+        length = int(digits)
+        while len(text.encode()) < length and self._next < len(self._lines):
             text += "\n" + self._lines[self._next]
             self._next += 1
-        return text.encode()[: int(length)].decode(errors="replace")
+        return text.encode()[:length].decode(errors="replace")
 
     def item(self) -> tuple[str, Any]:
         # Most lines of a large file repeat an earlier one.
@@ -136,13 +161,15 @@ class TextSource(ItemSource):
         return item
 
     def table(self, count: int, size: int, real: bool = True) -> tuple[list[int], list[float]]:
+        """All the lines at once, if each is just an index in range and a finite value."""
         fields = " ".join(self._lines[self._next : self._next + count]).split()
         try:
-            indices, values = list(map(int, fields[::2])), list(map(float, fields[1::2]))
-            clean = len(fields) == 2 * count and min(indices) >= 0 and max(indices) < size
+            indices = list(map(int, fields[::2]))
+            values = list(map(float, fields[1::2]))
+            is_plain = len(fields) == 2 * count and min(indices) >= 0 and max(indices) < size
         except ValueError:
-            clean = False
-        if clean and math.isfinite(sum(values)):
+            is_plain = False
+        if is_plain and math.isfinite(sum(values)):
             self._next += count
             return indices, values
         return super().table(count, size, real)  # slowly, to skip comments or to find the faulty line
@@ -150,9 +177,16 @@ class TextSource(ItemSource):
 
 class BinarySource(ItemSource):
     def __init__(self, content: bytes, offset: int, form: str, byte_order: str) -> None:
-        self._content, self._offset = content, offset
-        codes = {"n": "d", "s": "h", "l": "i", "index": "q" if form == "h" else "i", "o": "i" if form == "b" else "h"}
-        self._layouts = {item: struct.Struct(byte_order + code) for item, code in codes.items()}
+        self._content = content
+        self._offset = offset
+        struct_codes = {
+            "n": "d",
+            "s": "h",
+            "l": "i",
+            "index": "q" if form == "h" else "i",  # the form h has 64-bit indices
+            "opcode": "i" if form == "b" else "h",  # the forms z and h have 16-bit opcodes
+        }
+        self._layouts = {item: struct.Struct(byte_order + code) for item, code in struct_codes.items()}
 
     def place(self) -> str:
         return f"byte {self._offset}"
@@ -177,13 +211,14 @@ class BinarySource(ItemSource):
         return self._unpack("index")
 
     def opcode(self) -> int:
-        return self._unpack("o")
+        return self._unpack("opcode")
 
     def number(self, letter: str = "n") -> float:
         return float(self._unpack(letter))
 
     def word(self) -> str:
-        return self._take(self._unpack("l")).decode(errors="replace")
+        length = self._unpack("l")
+        return self._take(length).decode(errors="replace")
 
     def literal(self) -> str:
         return self.word()

@@ -1,0 +1,168 @@
+"""What a run tells its user: the summary that opens the log, and the lines below a result's headline."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bilevel_nl import __version__
+from bilevel_nl._backends.outcome import Status
+from bilevel_nl._core.errors import Code
+from bilevel_nl._io.problem import ROW
+from bilevel_nl._model.model import Model
+from bilevel_nl._model.partition import listing
+from bilevel_nl._solvers.run.run import Run
+from bilevel_nl._verify.gate import Gate
+from bilevel_nl._verify.incumbent import Answer
+
+# In units of the incumbent's tie between values of F. Another best response must be worse for the leader by more than
+# this to be reported, so that the inaccuracy of the two solves is not.
+_HARMFUL_TIE_MARGIN = 10
+_COUPLING_ROWS_NAMED = 3  # enough to recognise them, in a message that stays short
+
+_METHODS_WITHOUT_ITERATIONS = ("auto", "bb", "bc", "mlb")  # their history is not a count of iterations
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def problem_summary(model: Model) -> str:
+    problem = model.problem
+    followers = model.partition.followers
+    follower_variables = sum(len(follower.variables) for follower in followers)
+    follower_rows = sum(len(follower.rows) + len(follower.mapping) for follower in followers)
+
+    leader_rows = model.m - follower_rows - len(problem.complements)
+    counts = [_counted(model.n - follower_variables, "variable"), _counted(leader_rows, "row")]
+    if problem.complements:
+        counts.append(_counted(len(problem.complements), "pair"))
+    if problem.integers:
+        counts.append(_counted(len(problem.integers), "integer"))
+    of_leader = ", ".join(counts)
+    if not followers:
+        kind = "MPEC" if problem.complements else "single-level problem"
+        return f"bilevel_nl {__version__}: {kind} with {of_leader}."
+
+    lower_level = "follower" if len(followers) == 1 else f"{len(followers)} followers"
+    of_followers = f"{_counted(follower_variables, 'variable')}, {_counted(follower_rows, 'row')}"
+    return f"bilevel_nl {__version__}: bilevel problem. Leader: {of_leader}; {lower_level}: {of_followers}."
+
+
+def values_line(run: Run, answer: Answer) -> str:
+    method = run.options.method
+    parts = [_objective_values(run.model, answer)]
+    if method == "auto":
+        parts.append(f"method {answer.method} (chosen by auto)")
+    else:
+        parts.append(f"method {answer.method}")
+    if run.gate.bound is not None and not run.gate.proved:
+        parts.append(run.gate.standing())
+    if method not in _METHODS_WITHOUT_ITERATIONS:
+        parts.append(_counted(len(run.progress.history), "iteration"))
+    parts.append(run.progress.remark)
+    return "; ".join(part for part in parts if part)
+
+
+def _objective_values(model: Model, answer: Answer) -> str:
+    leader, followers = model.objectives(answer.z)
+    values = [] if leader is None else [f"F = {leader:.10g}"]
+    for number, value in enumerate(followers, 1):
+        if value is not None:
+            name = f"f{number}" if len(followers) > 1 else "f"
+            values.append(f"{name} = {value:.10g}")
+    return ", ".join(values)
+
+
+def verified_line(run: Run, answer: Answer) -> str:
+    structure = run.structure
+    checked = ["rows", "bounds"]
+    if structure.has_complementarity:
+        checked.append("pairs")
+    if structure.has_integers:
+        checked.append("integers")
+    clauses = [f"{', '.join(checked[:-1])} and {checked[-1]} hold"]
+    if structure.has_follower:
+        verdict = answer.verdict
+        state = "the lower level is in equilibrium" if structure.is_equilibrium else "the follower is optimal"
+        means = "proved" if verdict.proved else f"searched from several starts, since {verdict.why}"
+        clauses.append(f"{state} ({means})")
+        if structure.uses_duals:
+            clauses.append("the prices are its duals")
+    return f"Verified: {'; '.join(clauses)}."
+
+
+def proof_lines(gate: Gate, with_bound: bool) -> list[str]:
+    """What the claim or else the bound rests on, and why any evidence does not count."""
+    claim = gate.claim
+    if claim is not None:
+        return [] if claim.code is Code.DIVERGING else [f"Proof: {_basis(claim.library)}."]
+    lines = []
+    if with_bound and gate.bound is not None:
+        lines.append(f"Bound: {_basis(gate.bound.source.library)}.")
+    if gate.withheld:
+        lines.append(f"No proof: {gate.withheld}.")
+    return lines
+
+
+def _basis(library: str) -> str:
+    if library:
+        return f"rests on a library's tree ({library}), within the range that it treats exactly"
+    return "checked on the model's own numbers"
+
+
+def objective_under_harmful_tie(run: Run, answer: Answer) -> float | None:
+    """F in the file's terms at the worst best response found, if that is clearly worse than the answer."""
+    worst = run.verifier.worst
+    if worst is None:
+        return None
+    margin = _HARMFUL_TIE_MARGIN * run.incumbent.tie(answer.value)
+    if worst.value > answer.value + margin:
+        return worst.value / run.model.scale + 0.0
+    return None
+
+
+def ties_lines(run: Run, answer: Answer) -> list[str]:
+    """What the follower's other best responses would do to the leader."""
+    worst = run.verifier.worst
+    if worst is None:
+        return []
+    if run.options.ties == "pessimistic":
+        return ["Ties: no best reply of the follower is worse for the leader, or breaks its rows."]
+    harms = []
+    objective = objective_under_harmful_tie(run, answer)
+    if objective is not None and np.isinf(worst.value):
+        harms.append("F worsens without limit")
+    elif objective is not None:
+        response = "the worst" if worst.exact else "one"
+        harms.append(f"{response} gives F = {objective:.10g}")
+    if worst.broken is not None:
+        harms.append(f"one breaks {run.model.side_name(*worst.broken)}")
+    if not harms:
+        return []
+    advice = "" if run.structure.uses_duals else " See ties=pessimistic."
+    return [f"Ties: the follower has other best replies, and {' and '.join(harms)}.{advice}"]
+
+
+def follower_trouble(run: Run) -> list[str]:
+    """For a run with no point: what is wrong with the follower, if it had no best response at any x tried."""
+    statuses = run.levels.followers.statuses
+    if not run.structure.has_follower or Status.SOLVED in statuses:
+        return []
+    if Status.UNBOUNDED in statuses:
+        return [_unbounded_follower(run)]
+    if Status.INFEASIBLE in statuses:
+        model = run.model
+        rows = [row for follower in model.partition.followers for row in follower.rows]
+        names = listing(model.problem, ROW, rows)
+        if names:  # with bounds alone each player has feasible responses, and it is their equilibrium that fails
+            return [f"The follower is infeasible at every x tried. Check its rows ({names}) and its bounds."]
+    return []
+
+
+def _unbounded_follower(run: Run) -> str:
+    cures = f"Check its sense, bound {run.model.variable_names(run.bilevel.y)}"
+    coupling_rows = np.flatnonzero(run.bilevel.is_coupling_row)[:_COUPLING_ROWS_NAMED]
+    names = [run.model.row_name(row) for row in coupling_rows]
+    if names:
+        cures += f", or give level 2 to the rows that should bind it ({', '.join(names)})"
+    return f"The follower is unbounded at every x tried where it is feasible, so it has no best reply. {cures}."
