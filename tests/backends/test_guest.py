@@ -66,7 +66,7 @@ def test_an_unknown_status_proves_nothing(solve, scip_with):
 
 @pytest.mark.parametrize(("model", "method"), [(MOORE_BARD, "bc"), (WELLS, "mlb")])
 def test_the_memory_limit_is_stated(solve, monkeypatch, model, method):
-    monkeypatch.setattr(scip, "MEMORY", 1)
+    monkeypatch.setattr(scip, "_TREE_MEMORY_MB", 1)
     result = solve(model, method=method, timelimit=30)
     assert (result.code, "limit of 1 MB" in result.message) == (540, True)
 

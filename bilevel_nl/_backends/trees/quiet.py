@@ -12,30 +12,44 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 
-_BAD = 1  # the state of a C++ stream that writes nothing
+_Switch = Callable[[bool], None]  # is told whether to be silent
+
+# The states of a C++ stream. A bad one writes nothing.
+_STREAM_GOOD = 0
+_STREAM_BAD = 1
+_VIRTUAL_BASE_WORDS = 3  # by the Itanium ABI, a virtual base's offset stands this far before the virtual functions
+
 _lock = threading.Lock()
-_users = 0
+_running_solves = 0
 
 
-def _scip_errors(library: ctypes.CDLL) -> Callable[[bool], None]:
-    to_function, to_default = library.SCIPmessageSetErrorPrinting, library.SCIPmessageSetErrorPrintingDefault
-    return lambda silent: to_function(None, None) if silent else to_default()
+def _scip_errors(library: ctypes.CDLL) -> _Switch:
+    print_with = library.SCIPmessageSetErrorPrinting
+    print_by_default = library.SCIPmessageSetErrorPrintingDefault
+
+    def switch(silent: bool) -> None:
+        if silent:
+            print_with(None, None)
+        else:
+            print_by_default()
+
+    return switch
 
 
-def _soplex_warnings(library: ctypes.CDLL) -> Callable[[bool], None]:
-    """SoPlex writes to std::cerr, whose state is set by std::ios::clear."""
-    clear = library._ZNSt9basic_iosIcSt11char_traitsIcEE5clearESt12_Ios_Iostate
-    table = ctypes.c_void_p.in_dll(library, "_ZSt4cerr")
-    if table.value is None:
+def _soplex_warnings(library: ctypes.CDLL) -> _Switch:
+    """SoPlex writes to std::cerr. Its state is set by std::ios::clear, which takes the address of its virtual base."""
+    set_state = library._ZNSt9basic_iosIcSt11char_traitsIcEE5clearESt12_Ios_Iostate
+    virtual_table = ctypes.c_void_p.in_dll(library, "_ZSt4cerr")  # the first word of std::cerr
+    if virtual_table.value is None:
         raise ValueError
-    # By the Itanium ABI, the offset of a virtual base stands three words before the table of virtual functions.
-    offset = ctypes.c_ssize_t.from_address(table.value - 3 * ctypes.sizeof(table)).value
-    stream = ctypes.c_void_p(ctypes.addressof(table) + offset)
-    return lambda silent: clear(stream, _BAD if silent else 0)
+    address_of_offset = virtual_table.value - _VIRTUAL_BASE_WORDS * ctypes.sizeof(virtual_table)
+    offset = ctypes.c_ssize_t.from_address(address_of_offset).value
+    stream = ctypes.c_void_p(ctypes.addressof(virtual_table) + offset)
+    return lambda silent: set_state(stream, _STREAM_BAD if silent else _STREAM_GOOD)
 
 
 @functools.cache
-def _switches() -> list[Callable[[bool], None]]:
+def _switches() -> list[_Switch]:
     import pyscipopt.scip
 
     switches = []
@@ -45,19 +59,19 @@ def _switches() -> list[Callable[[bool], None]]:
     return switches
 
 
-def _count(change: int) -> None:
-    global _users
+def _count_solves(change: int) -> None:
+    global _running_solves
     with _lock:
-        _users += change
+        _running_solves += change
         for switch in _switches():
-            switch(_users > 0)
+            switch(_running_solves > 0)
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """Solves may nest and overlap. The last to end switches the messages on again."""
-    _count(1)
+    _count_solves(1)
     try:
         yield
     finally:
-        _count(-1)
+        _count_solves(-1)

@@ -9,20 +9,22 @@ from typing import Any, TypeVar
 
 import pyscipopt
 
-from bilevel_nl._backends.trust.intervals import Side
+from bilevel_nl._backends.trust.intervals import Pair
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._core.tolerances import INFINITE
 
 from .quiet import quietly
 
 T = TypeVar("T")
 
-ENDLESS = 1e20
-MEMORY = 1500  # MB, for one tree
+ENDLESS = INFINITE  # TEMP
+
+_TREE_MEMORY_MB = 1500  # SCIP stops here with a status; with no limit, a large tree could get the whole process killed
 # A value that is exactly the tolerance short of a whole number is fractional to SCIP in one test and whole in the next,
-# and it then drops a branch. Round numbers in cuts and data give such values, so the tolerance is not round.
-_UNROUND = 0.9371
-_SETTINGS = {
+# and it then drops a branch. Round numbers in cuts and data give such values, so the tolerance is multiplied by this.
+_UNROUND_FACTOR = 0.9371
+_SCIP_SETTINGS = {
     "misc/catchctrlc": False,
     "misc/usesymmetry": 0,
     "nlp/disable": True,  # our own descents are better, and a second Ipopt would print
@@ -31,6 +33,7 @@ _SETTINGS = {
     "misc/allowweakdualreds": False,
     "numerics/epsilon": 1e-12,  # its comparisons fail where this is as large as the tolerance on rows
     # The cuts that do not round: envelopes, products of rows with bounds, and the bounds of a pair.
+    # Each runs at every so many levels of the tree, and with 0 at the root alone.
     "constraints/nonlinear/sepafreq": 1,
     "separating/rlt/freq": 0,
     "separating/minor/freq": 10,
@@ -39,15 +42,20 @@ _SETTINGS = {
 
 
 class ScipStatus(Enum):
-    FINISHED = auto()  # every node has been passed
+    FINISHED = auto()  # no node is left open, or the gap is closed
     STOPPED = auto()  # at a limit of ours; its bound holds
-    UNBOUNDED = auto()  # a relaxation is, so there is no bound
+    UNBOUNDED = auto()  # a relaxation is unbounded, so there is no bound
 
 
-_ENDINGS = {
-    **dict.fromkeys(("optimal", "infeasible", "gaplimit"), ScipStatus.FINISHED),
-    **dict.fromkeys(("userinterrupt", "timelimit", "totalnodelimit"), ScipStatus.STOPPED),
-    **dict.fromkeys(("unbounded", "inforunbd"), ScipStatus.UNBOUNDED),
+_STATUS_OF_ENDING = {
+    "optimal": ScipStatus.FINISHED,
+    "infeasible": ScipStatus.FINISHED,
+    "gaplimit": ScipStatus.FINISHED,
+    "userinterrupt": ScipStatus.STOPPED,
+    "timelimit": ScipStatus.STOPPED,
+    "totalnodelimit": ScipStatus.STOPPED,
+    "unbounded": ScipStatus.UNBOUNDED,
+    "inforunbd": ScipStatus.UNBOUNDED,
 }
 
 
@@ -74,7 +82,7 @@ def calling_scip() -> Iterator[None]:
 
 
 class Scip:
-    """It has no presolve, and no cuts that round a row.
+    """A SCIP model with no presolve, and no cuts that round a row.
 
     At our tolerances both lose feasible points where a margin is about as small: a fund that is a cent short of a sum,
     an LP's value of 1 - 1e-9, or an exponential below 1e-9. Branching, propagation and envelopes only relax.
@@ -87,36 +95,48 @@ class Scip:
         self.model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
         self.model.setPresolve(pyscipopt.SCIP_PARAMSETTING.OFF)
         self.model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
-        self.model.setParams(_SETTINGS | {"numerics/feastol": _UNROUND * tolerance, "limits/memory": MEMORY})
-        self._raised: BaseException | None = None
+        limits = {"numerics/feastol": _UNROUND_FACTOR * tolerance, "limits/memory": _TREE_MEMORY_MB}
+        self.model.setParams(_SCIP_SETTINGS | limits)
+        self._raised: BaseException | None = None  # by one of our callbacks
 
     def add_variable(self, lower: float, upper: float, integer: bool = False, cost: float = 0.0) -> Any:
-        kind = "C"
-        if integer:
-            kind = "B" if lower >= 0 and upper <= 1 else "I"
-        return self.model.addVar(vtype=kind, lb=max(lower, -ENDLESS), ub=min(upper, ENDLESS), obj=cost)
+        if not integer:
+            kind = "C"
+        elif lower >= 0 and upper <= 1:
+            kind = "B"
+        else:
+            kind = "I"
+        return self.model.addVar(vtype=kind, lb=max(lower, -INFINITE), ub=min(upper, INFINITE), obj=cost)
 
     def add_row(self, body: Any, lower: float, upper: float) -> None:
-        low, high = (side if abs(side) < ENDLESS else None for side in (lower, upper))
-        if low is not None or high is not None:
-            self.model.addCons(pyscipopt.scip.ExprCons(body, lhs=low, rhs=high))
+        lhs = lower if abs(lower) < INFINITE else None
+        rhs = upper if abs(upper) < INFINITE else None
+        if lhs is not None or rhs is not None:
+            self.model.addCons(pyscipopt.scip.ExprCons(body, lhs=lhs, rhs=rhs))
 
-    def add_pair(self, variables: list[Any], pair: tuple[Side, Side]) -> None:
-        """One of the two sides is zero. A fixed variable may be given as its value."""
+    def add_pair(self, variables: list[Any], pair: Pair) -> None:
+        """One of the two sides is zero: a special ordered set. A fixed variable may be given as its value."""
         sides = []
         for column, sign, bound in pair:
             variable = variables[column]
-            if sign == 1 and bound == 0 and not isinstance(variable, float):
-                sides.append(variable)
+            is_fixed = isinstance(variable, float)
+            if sign == 1 and bound == 0 and not is_fixed:
+                side = variable
             else:
-                sides.append(self.model.addVar())
-                self.add_row(sign * (variable - bound) - sides[-1], 0, 0)
+                side = self.model.addVar()  # at least zero, by default
+                self.add_row(sign * (variable - bound) - side, 0, 0)
+            sides.append(side)
         self.model.addConsSOS1(sides)
 
     def guarded(self, step: Callable[[], T], otherwise: T) -> T:
-        """An exception cannot pass through SCIP, so it waits until SCIP has stopped. Nothing counts from then on."""
+        """Run a callback. An exception cannot pass through SCIP, so it is kept until SCIP has stopped.
+
+        From then on every callback is skipped and gives `otherwise`, so nothing more that SCIP finds counts.
+        """
+        if self._raised is not None:
+            return otherwise
         try:
-            return step() if self._raised is None else otherwise
+            return step()
         except BaseException as error:
             self._raised = error
             self.model.interruptSolve()
@@ -124,30 +144,33 @@ class Scip:
 
     def solve(self, event: int, watch: Callable[[], None]) -> ScipStatus:
         """`watch` is called at each such event, and may raise `Stop`, after which SCIP's own bound is void."""
-        model, clock = self.model, self.clock
+        model = self.model
         model.includeEventhdlr(_Watcher(self, event, watch), "watcher", "the clock and the work")
-        model.setParam("limits/time", min(max(clock.remaining(), 0), ENDLESS))
+        seconds = max(self.clock.remaining(), 0)
+        model.setParam("limits/time", min(seconds, INFINITE))
         try:
             model.optimizeNogil()
         except Exception:
-            if self._raised is None:
+            if self._raised is None:  # otherwise the skipped callbacks may be the cause, and ours goes first
                 raise
         if isinstance(self._raised, Stop):
             return ScipStatus.STOPPED
         if self._raised is not None:
             raise self._raised
-        status = model.getStatus()
-        if status == "memlimit":
+        ending = model.getStatus()
+        if ending == "memlimit":
             cure = "tighten the bounds, or set a larger gap"
-            raise Halt(Code.OUT_OF_MEMORY, f"SCIP's tree reached its limit of {MEMORY} MB; {cure}")
-        if status not in _ENDINGS:
-            raise ScipError(f"it ended with the status {status}")
-        return _ENDINGS[status]
+            raise Halt(Code.OUT_OF_MEMORY, f"SCIP's tree reached its limit of {_TREE_MEMORY_MB} MB; {cure}")
+        if ending not in _STATUS_OF_ENDING:
+            raise ScipError(f"it ended with the status {ending}")
+        return _STATUS_OF_ENDING[ending]
 
 
 class _Watcher(pyscipopt.Eventhdlr):
     def __init__(self, scip: Scip, event: int, watch: Callable[[], None]) -> None:
-        self._scip, self._event, self._watch = scip, event, watch
+        self._scip = scip
+        self._event = event
+        self._watch = watch
 
     def eventinit(self) -> None:
         self.model.catchEvent(self._event, self)

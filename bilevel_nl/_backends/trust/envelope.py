@@ -1,6 +1,10 @@
 """A linear relaxation of some expressions, with a column for each node, for ranges that intervals alone cannot find.
 
 Intervals see one row at a time, and take x^2 - 2 x for unbounded. An LP sees all rows, and the tangents of x^2.
+
+At any point within the ranges, the nodes' values satisfy every row below. So the LP's least and greatest value of a
+column bound that node, and if the LP is infeasible there is no such point. Any row may be left out, and those with
+extreme numbers are. The rows' coefficients are rounded to nearest; only the margin on each result allows for that.
 """
 
 from __future__ import annotations
@@ -8,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,102 +22,173 @@ from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import Sparse
 from bilevel_nl._model.mpec import Lpec
 
-from .expressions import Node
-from .intervals import Empty, Ranges, raised
+from .arithmetic import Empty, Interval, magnitude, raised
+from .expressions import ExpressionNode
+from .intervals import Ranges
 
-_Row = tuple[list[tuple[int, float]], float, float]  # terms, and their limits
+# Any positive values are valid here, and more would only make the LP larger. Powers of two keep most rows exact.
+_TANGENT_POINTS = (2.0**-5, 1.0, 2.0**2, 2.0**5, 2.0**10)  # the argument there; for exp, the value
+_SQUARE_RATIOS = (2.0**-6, 0.25, 0.5, 1.0, 2.0, 4.0, 2.0**6)  # the t of `_rows_from_squares`
 
-_TOUCHING_AT = (2.0**-5, 1.0, 2.0**2, 2.0**5, 2.0**10)
-_RATIOS = (2.0**-6, 0.25, 0.5, 1.0, 2.0, 4.0, 2.0**6)
-_STEEPEST = 1e6
-_HUGE = 1e13  # a larger end of a range is left out
-_FAR = 1e4  # and the other end is then no further out than this
-_MARGIN = 1e-7  # relative: what the rounding of a checked bound's multipliers may add to it
-_WORK = 0.02
+# These keep the LP's numbers within what its solver resolves.
+_STEEPEST_ENVELOPE = 1e6  # a row is left out if it has a slope above this, or a nonzero one below its reciprocal
+_LARGEST_ENVELOPE_LIMIT = 1e13  # a larger end of a range, or limit of a row from squares, is left out
+_FURTHEST_INNER_END = 1e4  # a range that loses one end so has its other end brought in to this
+
+_ENVELOPE_MARGIN = 1e-7  # relative to max(1, |bound|): what the rounding of a checked bound's multipliers may add to it
+_ENVELOPE_WORK = 0.02  # the budget of one solve; small, since a bound that is not found only leaves a range wider
+
+
+class _EnvelopeRow(NamedTuple):
+    terms: list[tuple[int, float]]  # (node, coefficient)
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class _TangentLine(NamedTuple):
+    """It touches a function at the point (argument, value)."""
+
+    argument: float
+    value: float
+    slope: float
+    is_below: bool  # as it is for a convex function; for a concave one it is above
 
 
 def narrow_by_lp(ranges: Ranges, positions: list[int], clock: Clock) -> None:
-    """Minimise and maximise each of these nodes. Every bound is checked."""
+    """Minimise and maximise each of these nodes over the relaxation. Every bound is checked."""
     problem = _relaxation(ranges)
-    program = CheckedProgram(problem, clock, _WORK)
+    program = CheckedProgram(problem, clock, _ENVELOPE_WORK)
     for position in positions:
+        unit_cost = np.zeros(len(problem.cost))
+        unit_cost[position] = 1.0
         for sign in (1.0, -1.0):
-            program.restate(replace(problem, cost=sign * (np.arange(len(problem.cost)) == position)))
-            found = program.bounded(np.inf, _MARGIN)
-            if found.status is Status.INFEASIBLE:
+            program.restate(replace(problem, cost=sign * unit_cost))
+            outcome = program.bounded(np.inf, _ENVELOPE_MARGIN)
+            if outcome.status is Status.INFEASIBLE:
                 raise Empty
-            if found.solved:
-                least = found.bound - _MARGIN * max(1, abs(found.bound))
-                ranges.impose(position, (least, math.inf) if sign > 0 else (-math.inf, -least))
-
-
-def _moderate(low: float, high: float) -> tuple[float, float]:
-    """Around rows that contradict each other, intervals only drive an end further and further out."""
-    if high > _HUGE:
-        low, high = min(low, _FAR), math.inf
-    if low < -_HUGE:
-        low, high = -math.inf, max(high, -_FAR)
-    return low, high
+            if outcome.solved:
+                least = outcome.bound - _ENVELOPE_MARGIN * max(1, abs(outcome.bound))  # of sign * node
+                limits = (least, math.inf) if sign > 0 else (-math.inf, -least)
+                ranges.impose(position, limits)
 
 
 def _relaxation(ranges: Ranges) -> Lpec:
-    ranges = ranges.copy()
-    ranges.of = [_moderate(*ends) for ends in ranges.of]
-    squares = {node.operands[0]: k for k, node in enumerate(ranges.nodes) if node.kind == "power" and node.number == 2}
-    rows: list[_Row] = []
-    for position, node in enumerate(ranges.nodes):
+    nodes = ranges.nodes
+    bounds = [_with_moderate_ends(low, high) for low, high in ranges.of]
+    square_of = {node.operands[0]: position for position, node in enumerate(nodes) if node.is_square}
+    rows: list[_EnvelopeRow] = []
+    for position, node in enumerate(nodes):
         if node.kind == "sum":
-            rows.append(([(position, -1.0), *zip(node.operands, node.weights)], -node.number, -node.number))
+            terms = [(position, -1.0), *zip(node.operands, node.weights)]
+            rows.append(_EnvelopeRow(terms, -node.number, -node.number))
         elif node.kind == "product":
-            rows += _around_a_product(position, node, ranges, squares)
+            rows += _mccormick_rows(position, node, bounds)
+            rows += _rows_from_squares(position, node, bounds, square_of)
         elif node.kind != "variable":
-            rows += _tangents(position, node, ranges.of[node.operands[0]][0] >= 0)
-    entries = np.array([(i, *term) for i, (terms, _, _) in enumerate(rows) for term in terms]).reshape(-1, 3)
-    matrix = Sparse.of((len(rows), len(ranges.nodes)), *entries.T)
-    lower, upper = np.array(ranges.of).T
-    row_lower, row_upper = (np.array([row[k] for row in rows], dtype=float) for k in (1, 2))
-    return Lpec(np.zeros(len(lower)), matrix, row_lower, row_upper, lower, upper)
+            rows += _tangent_rows(position, node, bounds)
+
+    entries = [(i, column, value) for i, row in enumerate(rows) for column, value in row.terms]
+    matrix = Sparse.of((len(rows), len(nodes)), *np.array(entries).reshape(-1, 3).T)
+    row_lower = np.array([row.lower for row in rows], dtype=float)
+    row_upper = np.array([row.upper for row in rows], dtype=float)
+    lower, upper = np.array(bounds).T
+    return Lpec(np.zeros(len(nodes)), matrix, row_lower, row_upper, lower, upper)
 
 
-def _tangents(position: int, node: Node, positive: bool) -> Iterator[_Row]:
-    """A convex function lies above each of its tangents, and a concave one below."""
-    p, even = node.number, node.kind == "abs" or (node.kind == "power" and node.number > 0 and node.number % 2 == 0)
-    for at in _TOUCHING_AT:
-        if node.kind == "abs":
-            value, slope, convex = at, 1.0, True
-        elif node.kind == "power" and (even or positive):
-            value, slope, convex = raised(at, p), p * raised(at, p - 1), not 0 < p < 1
-        elif node.kind == "exp":
-            at, value, slope, convex = math.log(at), at, at, True
-        elif node.kind == "log":
-            value, slope, convex = math.log(at), 1 / at, False
-        else:
-            return
-        if not 1 / _STEEPEST <= abs(slope) <= _STEEPEST:
-            continue
-        level = value - slope * at
-        for sign in (1, -1) if even else (1,):
-            terms = [(position, 1.0), (node.operands[0], -sign * slope)]
-            yield (terms, level, math.inf) if convex else (terms, -math.inf, level)
+def _with_moderate_ends(low: float, high: float) -> Interval:
+    """A range that holds this one. Around rows that contradict each other, intervals drive the ends far out."""
+    if high > _LARGEST_ENVELOPE_LIMIT:
+        low, high = min(low, _FURTHEST_INNER_END), math.inf
+    if low < -_LARGEST_ENVELOPE_LIMIT:
+        low, high = -math.inf, max(high, -_FURTHEST_INNER_END)
+    return low, high
 
 
-def _around_a_product(position: int, node: Node, ranges: Ranges, squares: dict[int, int]) -> Iterator[_Row]:
-    """McCormick's rows where both factors have an end, and |a b| <= (t a^2 + b^2 / t) / 2 where a square is a node."""
-    a, b = node.operands
-    for i, end_of_a in enumerate(ranges.of[a]):
-        for j, end_of_b in enumerate(ranges.of[b]):
-            if all(end == 0 or 1 / _STEEPEST <= abs(end) <= _STEEPEST for end in (end_of_a, end_of_b)):
-                terms, level = [(position, 1.0), (a, -end_of_b), (b, -end_of_a)], -end_of_a * end_of_b
-                yield (terms, level, math.inf) if i == j else (terms, -math.inf, level)
-    if a not in squares and b not in squares:
+def _is_moderate(slope: float) -> bool:
+    return 1 / _STEEPEST_ENVELOPE <= abs(slope) <= _STEEPEST_ENVELOPE
+
+
+# Functions of one argument
+
+
+def _tangent_rows(position: int, node: ExpressionNode, bounds: list[Interval]) -> Iterator[_EnvelopeRow]:
+    """For v = g(u) with g convex, v - g'(a) u >= g(a) - g'(a) a at any a. For a concave g it is <=.
+
+    An even function has g(-u) = g(u), so the same row holds with -u for u.
+    """
+    (operand,) = node.operands
+    least_argument, _ = bounds[operand]
+    is_even_power = node.kind == "power" and node.number > 0 and node.number % 2 == 0
+    is_even = is_even_power or node.kind == "abs"
+    if node.kind in ("sin", "cos"):
         return
-    for ratio in _RATIOS:
-        terms, level = [], 0.0
-        for factor, weight in ((a, ratio / 2), (b, 1 / ratio / 2)):
-            if factor in squares:
-                terms.append((squares[factor], -weight))
+    if node.kind == "power" and not (is_even or least_argument >= 0):
+        return  # its curvature may change at zero
+    signs = (1, -1) if is_even else (1,)
+    for point in _TANGENT_POINTS:
+        tangent = _tangent(node, point)
+        if not _is_moderate(tangent.slope):
+            continue
+        intercept = tangent.value - tangent.slope * tangent.argument
+        for sign in signs:
+            terms = [(position, 1.0), (operand, -sign * tangent.slope)]
+            if tangent.is_below:
+                yield _EnvelopeRow(terms, lower=intercept)
             else:
-                level += weight * raised(max(map(abs, ranges.of[factor])), 2)
-        if level < _HUGE:
-            yield [(position, 1.0), *terms], -math.inf, level
-            yield [(position, -1.0), *terms], -math.inf, level
+                yield _EnvelopeRow(terms, upper=intercept)
+
+
+def _tangent(node: ExpressionNode, point: float) -> _TangentLine:
+    """For a positive point. On u >= 0, the power u^p is concave if 0 < p < 1 and otherwise convex."""
+    if node.kind == "abs":
+        return _TangentLine(point, value=point, slope=1.0, is_below=True)
+    if node.kind == "exp":
+        return _TangentLine(math.log(point), value=point, slope=point, is_below=True)
+    if node.kind == "log":
+        return _TangentLine(point, value=math.log(point), slope=1 / point, is_below=False)
+    p = node.number
+    return _TangentLine(point, value=raised(point, p), slope=p * raised(point, p - 1), is_below=not 0 < p < 1)
+
+
+# Products
+
+
+def _mccormick_rows(position: int, node: ExpressionNode, bounds: list[Interval]) -> Iterator[_EnvelopeRow]:
+    """For v = a b, an end A of a's range and an end B of b's: (a - A)(b - B) = v - B a - A b + A B.
+
+    That is >= 0 if both are lower ends or both upper, and otherwise <= 0.
+    """
+    a, b = node.operands
+    for side_of_a, end_of_a in enumerate(bounds[a]):
+        for side_of_b, end_of_b in enumerate(bounds[b]):
+            if not all(end == 0 or _is_moderate(end) for end in (end_of_a, end_of_b)):
+                continue
+            terms = [(position, 1.0), (a, -end_of_b), (b, -end_of_a)]
+            limit = -end_of_a * end_of_b
+            if side_of_a == side_of_b:
+                yield _EnvelopeRow(terms, lower=limit)
+            else:
+                yield _EnvelopeRow(terms, upper=limit)
+
+
+def _rows_from_squares(
+    position: int, node: ExpressionNode, bounds: list[Interval], square_of: dict[int, int]
+) -> Iterator[_EnvelopeRow]:
+    """|a b| <= (t a^2 + b^2 / t) / 2 for any t > 0, since (t |a| - |b|)^2 >= 0.
+
+    This needs no bound on a factor whose square is a node. The square of any other is replaced by its largest value.
+    """
+    a, b = node.operands
+    if a not in square_of and b not in square_of:
+        return
+    for t in _SQUARE_RATIOS:
+        squares = []
+        limit = 0.0
+        for factor, weight in ((a, t / 2), (b, 1 / t / 2)):
+            if factor in square_of:
+                squares.append((square_of[factor], -weight))
+            else:
+                limit += weight * raised(magnitude(bounds[factor]), 2)
+        if limit < _LARGEST_ENVELOPE_LIMIT:
+            yield _EnvelopeRow([(position, 1.0), *squares], upper=limit)
+            yield _EnvelopeRow([(position, -1.0), *squares], upper=limit)

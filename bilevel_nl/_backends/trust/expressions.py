@@ -6,7 +6,6 @@ Both the intervals and SCIP's own problem are made from this, so what is checked
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import casadi as ca
@@ -15,65 +14,57 @@ from bilevel_nl._core.tolerances import EPSILON
 from bilevel_nl._model.algebra.functions import Symbolic
 from bilevel_nl._model.algebra.sparse import Vector
 
-_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-_FUNCTIONS = {"exp": "exp", "log": "log", "sin": "sin", "cos": "cos", "fabs": "abs"}
-_POWERS = {"sq": 2.0, "sqrt": 0.5, "inv": -1.0}
+from .instructions import instructions
+from .instructions import outline as outline  # TEMP
+
+# CasADi's operators, by what they become: a node of their own, a power, a multiple, or a refusal.
+_KIND_OF_FUNCTION = {"exp": "exp", "log": "log", "sin": "sin", "cos": "cos", "fabs": "abs"}
+_EXPONENT_OF_OPERATOR = {"sq": 2.0, "sqrt": 0.5, "inv": -1.0}
+_FACTOR_OF_OPERATOR = {"neg": -1.0, "twice": 2.0}
 _CONDITIONS = ("lt", "le", "eq", "ne", "not", "and", "or", "if_else_zero", "sign")
+
+_WEIGHT_ROUNDING = 4 * EPSILON  # relative to the weight just added: a sum this small is rounding, and the term goes
 
 
 class Unsuited(Exception):
     """Says why SCIP cannot be given a problem."""
 
 
-class Node(NamedTuple):
+class ExpressionNode(NamedTuple):
     kind: str  # variable, sum, product, power, exp, log, sin, cos or abs
-    operands: tuple[int, ...] = ()
+    operands: tuple[int, ...] = ()  # positions of earlier nodes
     weights: tuple[float, ...] = ()  # of a sum's operands
     number: float = 0.0  # a sum's constant, or a power's exponent
 
+    @property
+    def is_square(self) -> bool:
+        return self.kind == "power" and self.number == 2
 
-class _Affine(NamedTuple):
+    @property
+    def is_negative_power(self) -> bool:
+        return self.kind == "power" and self.number < 0
+
+
+class _WeightedSum(NamedTuple):
+    """constant + the sum of weights[k] * node k. It becomes a node only when something nonlinear is done to it."""
+
     constant: float
-    weights: dict[int, float]  # by node
+    weights: dict[int, float]
 
-    def times(self, factor: float) -> _Affine:
+    def times(self, factor: float) -> _WeightedSum:
         weights = {node: factor * weight for node, weight in self.weights.items() if factor}
-        return _Affine(factor * self.constant, weights)
+        return _WeightedSum(factor * self.constant, weights)
 
-    def plus(self, other: _Affine) -> _Affine:
+    def plus(self, other: _WeightedSum) -> _WeightedSum:
         weights = self.weights.copy()
         for node, weight in other.weights.items():
             weights[node] = weights.get(node, 0.0) + weight
-            if abs(weights[node]) <= 4 * EPSILON * abs(weight):
+            if abs(weights[node]) <= _WEIGHT_ROUNDING * abs(weight):
                 del weights[node]
-        return _Affine(self.constant + other.constant, weights)
+        return _WeightedSum(self.constant + other.constant, weights)
 
-
-class Outline(NamedTuple):
-    has_roots: bool  # so that it may be defined where it has no derivative
-    has_domain: bool  # so that it may be undefined somewhere
-
-
-def _instructions(z: Symbolic, expressions: Symbolic) -> Iterator[tuple[str, list[int], list[int], float]]:
-    function = ca.Function("spatial", [z], [ca.densify(expressions)])
-    for k in range(function.n_instructions()):
-        name = _NAMES[function.instruction_id(k)]
-        constant = function.instruction_constant(k) if name == "const" else 0.0
-        yield name, function.instruction_input(k), function.instruction_output(k), constant
-
-
-def outline(z: Symbolic, expressions: Symbolic) -> Outline:
-    constants: dict[int, float | None] = {}
-    roots = domain = False
-    for name, inputs, outputs, constant in _instructions(z, expressions):
-        second = constants.get(inputs[1]) if name in ("pow", "constpow", "div") else None
-        is_power = name in ("pow", "constpow")
-        roots |= name == "sqrt" or (is_power and (second is None or second % 1 != 0))
-        domain |= name in ("log", "inv", "tan") or (name == "div" and second is None)
-        domain |= is_power and (second or 0) < 0
-        if name != "output":
-            constants[outputs[0]] = constant if name == "const" else None
-    return Outline(roots, roots or domain)
+    def minus(self, other: _WeightedSum) -> _WeightedSum:
+        return self.plus(other.times(-1.0))
 
 
 class Expressions:
@@ -82,120 +73,156 @@ class Expressions:
     def __init__(self, z: Symbolic, lower: Vector, upper: Vector) -> None:
         self._z = z
         self.lower, self.upper = lower.tolist(), upper.tolist()
-        self.nodes = [Node("variable")] * len(lower)
-        self.operations = 0
-        self._positions: dict[Node, int] = {}
+        self.nodes = [ExpressionNode("variable")] * len(lower)
+        self.operations = 0  # CasADi's instructions so far, as a measure of size
+        self._positions: dict[ExpressionNode, int] = {}
 
     def add(self, expressions: Symbolic) -> list[int]:
-        """A sum for each entry of the column."""
-        work: dict[int, _Affine] = {}
-        results = [_Affine(0.0, {})] * expressions.numel()
-        for name, inputs, outputs, constant in _instructions(self._z, expressions):
+        """Returns, for each entry of the column, the position of a sum that equals it."""
+        registers: dict[int, _WeightedSum] = {}
+        results = [_WeightedSum(0.0, {})] * expressions.numel()
+        for name, inputs, outputs, constant in instructions(self._z, expressions):
             self.operations += 1
             if name == "output":
-                results[outputs[1]] = work[inputs[0]]
+                _, entry = outputs
+                results[entry] = registers[inputs[0]]
             elif name == "const":
-                work[outputs[0]] = _Affine(constant, {})
+                registers[outputs[0]] = _WeightedSum(constant, {})
             elif name == "input":
-                j = inputs[1]
-                fixed = self.lower[j] == self.upper[j]
-                work[outputs[0]] = _Affine(self.lower[j], {}) if fixed else _Affine(0.0, {j: 1.0})
+                _, column = inputs
+                registers[outputs[0]] = self._variable(column)
             else:
-                work[outputs[0]] = self._apply(name, *(work[k] for k in inputs))
-        return [self._sum(result) for result in results]
+                registers[outputs[0]] = self._apply(name, *(registers[k] for k in inputs))
+        return [self._sum_node(result) for result in results]
 
     def without_constant(self, position: int) -> tuple[int, float]:
-        """Of a sum. SCIP's tolerance on a row is relative to its constant."""
+        """A sum without its constant, and that constant. SCIP's tolerance on a row is relative to its constant."""
         node = self.nodes[position]
-        return self._node(node._replace(number=0.0)), node.number
+        return self._position_of(node._replace(number=0.0)), node.number
 
-    def _node(self, node: Node) -> int:
+    # Between weighted sums and nodes
+
+    def _position_of(self, node: ExpressionNode) -> int:
+        """Equal nodes are stored once."""
         if node not in self._positions:
             self._positions[node] = len(self.nodes)
             self.nodes.append(node)
         return self._positions[node]
 
-    def _sum(self, affine: _Affine) -> int:
-        if not all(map(math.isfinite, (affine.constant, *affine.weights.values()))):
+    def _variable(self, column: int) -> _WeightedSum:
+        if self.lower[column] == self.upper[column]:
+            return _WeightedSum(self.lower[column], {})
+        return _WeightedSum(0.0, {column: 1.0})
+
+    def _term(self, weight: float, node: ExpressionNode) -> _WeightedSum:
+        return _WeightedSum(0.0, {self._position_of(node): weight})
+
+    def _sum_node(self, a: _WeightedSum) -> int:
+        if not all(map(math.isfinite, (a.constant, *a.weights.values()))):
             raise Unsuited("a term is undefined")
-        operands = tuple(sorted(affine.weights))
-        return self._node(Node("sum", operands, tuple(affine.weights[k] for k in operands), affine.constant))
+        operands = tuple(sorted(a.weights))
+        weights = tuple(a.weights[k] for k in operands)
+        return self._position_of(ExpressionNode("sum", operands, weights, a.constant))
 
-    def _factored(self, affine: _Affine) -> tuple[float, int]:
-        """It as a number times one node."""
-        if affine.constant == 0 and len(affine.weights) == 1:
-            ((node, weight),) = affine.weights.items()
+    def _as_multiple(self, a: _WeightedSum) -> tuple[float, int]:
+        """A number and a node whose product is a."""
+        if a.constant == 0 and len(a.weights) == 1:
+            ((node, weight),) = a.weights.items()
             return weight, node
-        return 1.0, self._sum(affine)
+        return 1.0, self._sum_node(a)
 
-    def _whole(self, affine: _Affine) -> int:
-        weight, node = self._factored(affine)
-        return node if weight == 1 else self._sum(affine)
+    def _as_node(self, a: _WeightedSum) -> int:
+        weight, node = self._as_multiple(a)
+        return node if weight == 1 else self._sum_node(a)
 
-    def _term(self, weight: float, node: Node) -> _Affine:
-        return _Affine(0.0, {self._node(node): weight})
+    def _as_whole_power(self, position: int) -> tuple[int, float]:
+        """A base and a whole exponent, which is one for most nodes. CasADi writes such a power as products."""
+        node = self.nodes[position]
+        if node.kind == "power" and node.number % 1 == 0:
+            return node.operands[0], node.number
+        return position, 1.0
 
-    def _apply(self, name: str, a: _Affine, b: _Affine | None = None) -> _Affine:
-        if not a.weights and not (b and b.weights):
-            operation = getattr(ca, f"OP_{name.upper()}")
-            value = ca.SX.unary(operation, a.constant) if b is None else ca.SX.binary(operation, a.constant, b.constant)
-            if not math.isfinite(float(value)):
-                raise Unsuited("a term is undefined")
-            return _Affine(float(value), {})
-        if name in _FUNCTIONS:
-            return self._term(1.0, Node(_FUNCTIONS[name], (self._whole(a),)))
-        if name in _POWERS:
-            return self._power(a, _POWERS[name])
-        if name in ("neg", "twice"):
-            return a.times(-1.0 if name == "neg" else 2.0)
-        if b is not None and (result := self._apply_to_two(name, a, b)) is not None:
-            return result
-        lacking = "variable powers" if name == "pow" else name
-        raise Unsuited(f"SCIP has no {'conditions' if name in _CONDITIONS else lacking}")
+    # The operators
 
-    def _apply_to_two(self, name: str, a: _Affine, b: _Affine) -> _Affine | None:
+    def _apply(self, name: str, a: _WeightedSum, b: _WeightedSum | None = None) -> _WeightedSum:
+        if not a.weights and (b is None or not b.weights):
+            return _apply_to_constants(name, a, b)
+        if name in _KIND_OF_FUNCTION:
+            return self._term(1.0, ExpressionNode(_KIND_OF_FUNCTION[name], (self._as_node(a),)))
+        if name in _EXPONENT_OF_OPERATOR:
+            return self._power(a, _EXPONENT_OF_OPERATOR[name])
+        if name in _FACTOR_OF_OPERATOR:
+            return a.times(_FACTOR_OF_OPERATOR[name])
+        if b is None:
+            raise _unsupported(name)
+        return self._apply_to_two(name, a, b)
+
+    def _apply_to_two(self, name: str, a: _WeightedSum, b: _WeightedSum) -> _WeightedSum:
         if name == "add":
             return a.plus(b)
         if name == "sub":
-            return a.plus(b.times(-1.0))
+            return a.minus(b)
         if name == "mul":
             return self._product(a, b)
         if name == "div":
             return self._product(a, self._apply("inv", b))
-        if name in ("fmax", "fmin"):
-            distance = self._apply("fabs", a.plus(b.times(-1.0)))
-            return a.plus(b).plus(distance.times(1.0 if name == "fmax" else -1.0)).times(0.5)
+        if name in ("fmax", "fmin"):  # (a + b + |a - b|) / 2 and (a + b - |a - b|) / 2
+            sign = 1.0 if name == "fmax" else -1.0
+            distance = self._apply("fabs", a.minus(b))
+            return a.plus(b).plus(distance.times(sign)).times(0.5)
         if name in ("pow", "constpow") and not b.weights:
             return self._power(a, b.constant)
-        if name == "pow" and not a.weights and a.constant > 0:
+        if name == "pow" and not a.weights and a.constant > 0:  # a^b = exp(b log a)
             return self._apply("exp", b.times(math.log(a.constant)))
-        return None
+        raise _unsupported(name)
 
-    def _product(self, a: _Affine, b: _Affine) -> _Affine:
+    def _product(self, a: _WeightedSum, b: _WeightedSum) -> _WeightedSum:
+        """u^p u^q becomes u^(p + q) for whole p and q of one sign, so that no pole is lost."""
         if not a.weights:
             return b.times(a.constant)
         if not b.weights:
             return a.times(b.constant)
-        (first_weight, first), (second_weight, second) = self._factored(a), self._factored(b)
+        first_weight, first = self._as_multiple(a)
+        second_weight, second = self._as_multiple(b)
         weight = first_weight * second_weight
-        (base, p), (other_base, q) = self._as_power(first), self._as_power(second)
-        if base == other_base and p * q > 0:
-            return self._term(weight, Node("power", (base,), number=p + q))
-        return self._term(weight, Node("product", (min(first, second), max(first, second))))
+        first_base, p = self._as_whole_power(first)
+        second_base, q = self._as_whole_power(second)
+        if first_base == second_base and p * q > 0:
+            return self._term(weight, ExpressionNode("power", (first_base,), number=p + q))
+        return self._term(weight, ExpressionNode("product", (min(first, second), max(first, second))))
 
-    def _as_power(self, position: int) -> tuple[int, float]:
-        """CasADi writes a whole power as products of squares."""
-        node = self.nodes[position]
-        return (node.operands[0], node.number) if node.kind == "power" and node.number % 1 == 0 else (position, 1.0)
-
-    def _power(self, a: _Affine, exponent: float) -> _Affine:
-        if exponent in (0, 1):
-            return a if exponent else _Affine(1.0, {})
-        weight, node = self._factored(a)
-        if weight < 0 and exponent % 1:
-            weight, node = -weight, self._whole(a.times(-1 / weight))
+    def _power(self, a: _WeightedSum, exponent: float) -> _WeightedSum:
+        """(c u)^p becomes c^p u^p. (u^q)^p becomes u^(q p) for whole p and whole q > 0, which keeps its domain."""
+        if exponent == 0:
+            return _WeightedSum(1.0, {})
+        if exponent == 1:
+            return a
+        is_whole = exponent % 1 == 0
+        weight, node = self._as_multiple(a)
+        if weight < 0 and not is_whole:  # c^p is undefined, so take (-c)^p (-u)^p
+            node = self._as_node(a.times(-1 / weight))
+            weight = -weight
         factor = float(ca.SX.binary(ca.OP_POW, weight, exponent))
-        base, inner = self._as_power(node)
-        if exponent % 1 == 0 and inner > 0:
-            return self._term(factor, Node("power", (base,), number=inner * exponent))
-        return self._term(factor, Node("power", (node,), number=exponent))
+        base, inner_exponent = self._as_whole_power(node)
+        if is_whole and inner_exponent > 0:
+            return self._term(factor, ExpressionNode("power", (base,), number=inner_exponent * exponent))
+        return self._term(factor, ExpressionNode("power", (node,), number=exponent))
+
+
+def _apply_to_constants(name: str, a: _WeightedSum, b: _WeightedSum | None) -> _WeightedSum:
+    operation = getattr(ca, f"OP_{name.upper()}")
+    if b is None:
+        value = float(ca.SX.unary(operation, a.constant))
+    else:
+        value = float(ca.SX.binary(operation, a.constant, b.constant))
+    if not math.isfinite(value):
+        raise Unsuited("a term is undefined")
+    return _WeightedSum(value, {})
+
+
+def _unsupported(name: str) -> Unsuited:
+    if name in _CONDITIONS:
+        return Unsuited("SCIP has no conditions")
+    if name == "pow":
+        return Unsuited("SCIP has no variable powers")
+    return Unsuited(f"SCIP has no {name}")
