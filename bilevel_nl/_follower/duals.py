@@ -7,80 +7,136 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
-from bilevel_nl._model.algebra.sparse import Sparse, Vector, renumber
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, renumber
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.mpec import Lpec
 
+from .multipliers import PlayerConstraints, estimate_multipliers, split_multipliers
 from .solver import PlayerSolver
 
-_ACTIVE = 1e-6
-_ERROR = 0.1  # of the tolerance on stationarity: the error in the point that may explain a residual
-_MOST_CANCELLED = 1e3
-_LEAST_SHARE = 1e-4
-_STIFFNESS = 1e3  # a residual costs this much more than a change of price, so that the fit is a valid multiplier
+# A row or bound may have a multiplier if it is as near to its limit as the final check holds it to be feasible.
+_PRICE_ACTIVE_SLACK = 1e-6  # of one unit, which for a variable is its natural size if that is less
+_PRICE_ACTIVE_UNITS = 100  # a value of more units than this has more slack in proportion: 1e-8 of itself
+
+# What a residual of stationarity is measured against. The final check allows it FEASIBILITY, or 1e-6, of that.
+_PRICE_POINT_ERROR = 0.1  # of the cost's change over the point's size, so that an error of 1e-7 in z is excused
+_MOST_CANCELLED_TERMS = 1e3  # times the cost itself: terms that cancel, as they do far from the origin, count no more
+_LEAST_CANCELLED_SHARE = 1e-4  # but this share of them always counts, which leaves room for their rounding
+
+_STATIONARITY_WEIGHT = 1e3  # a residual costs this much more than a change of price, so the fit is a valid multiplier
+_PRICE_FIT_ACCURACY = 1e-9  # of the LP: a thousandth of the miss that the final check allows
 
 
 class PriceFit(NamedTuple):
     multipliers: Multipliers  # of the player's own rows; the valid ones nearest to the stated prices
-    miss: float  # relative; infinite if the follower has no multipliers
+    miss: float  # the largest relative residual, of stationarity or of a price; infinite if one is undefined
     column: int  # the price that misses by most
 
 
-def _least_that_matter(pull: Sparse, costs: Vector, unit: float) -> Vector:
+def fit_prices(solver: PlayerSolver, z: Vector, most_slack: Vector | float = np.inf) -> PriceFit | None:
+    """None if the leader uses none of this player's duals.
+
+    The stated prices p are valid if some multipliers m of the player's rows and bounds satisfy
+
+        A m = grad f,     where the columns of A are the gradients in y of those rows and bounds,
+        m_i = p_i         for each row i that has a price,
+        m_i >= 0 unless i is at its upper limit, and m_i <= 0 unless it is at its lower one.
+
+    Each equation is divided by its own terms, and an LP finds the m with the least weighted sum of residuals. That m is
+    clipped to its signs, and `miss` is worked out from it afresh. So a small miss is shown by a witness, and does not
+    rest on the LP solver. A poor solve can only make it too large.
+
+    `most_slack` limits the slack of each row, and then each variable, that may have a multiplier.
+    """
+    prices = solver.bilevel.prices
+    positions = renumber(solver.player.row_indices, len(solver.bilevel.rows))[prices.row]
+    is_own = positions >= 0  # it is -1 for another player's row
+    if not is_own.any():
+        return None
+    priced_rows = positions[is_own]
+    price_columns = prices.column[is_own]
+    stated = z[price_columns] / prices.factor[is_own]
+
+    count = len(solver.y)
+    gradient = solver.player.field(z)
+    normals = Sparse.stack([solver.row_jacobian(z), Sparse.identity(count)]).T
+    multiplier_count = len(solver.player.rows) + count
+    weights = _equation_weights(solver, z, normals, priced_rows, stated)
+    price_equations = Sparse.identity(multiplier_count).take_rows(priced_rows)
+    equations = Sparse.stack([normals, price_equations]).scale_rows(weights)
+    target = np.r_[gradient, stated] * weights
+    penalties = np.r_[np.full(count, _STATIONARITY_WEIGHT), np.ones(len(priced_rows))]
+
+    multipliers = _least_residual(solver, equations, target, penalties, _multiplier_bounds(solver, z, most_slack))
+    misses = np.nan_to_num(np.abs(equations @ multipliers - target), nan=np.inf)
+    worst_price = int(price_columns[misses[count:].argmax()])
+    return PriceFit(split_multipliers(solver, multipliers), float(misses.max()), worst_price)
+
+
+def _multiplier_bounds(solver: PlayerSolver, z: Vector, most_slack: Vector | float) -> tuple[Vector, Vector]:
+    constraints = PlayerConstraints.at(solver, z)
+    units = np.r_[np.ones(len(solver.player.rows)), solver.bilevel.sizes(0 * z)[solver.y]]
+    active_slack = _PRICE_ACTIVE_SLACK * np.maximum(np.abs(constraints.values) / _PRICE_ACTIVE_UNITS, units)
+    return constraints.multiplier_bounds(np.minimum(active_slack, most_slack))
+
+
+def _least_residual(
+    solver: PlayerSolver, equations: Sparse, target: Vector, penalties: Vector, bounds: tuple[Vector, Vector]
+) -> Vector:
+    """The m within the bounds that minimises penalties'|E m - target|, by an LP in (m, shortfall, surplus)."""
+    least, most = bounds
+    size = len(target)
+    shortfall = Sparse.identity(size)
+    surplus = Sparse.identity(size).scale_rows(-np.ones(size))
+    fit = Lpec(
+        cost=np.r_[np.zeros(len(least)), penalties, penalties],
+        matrix=Sparse.stack([equations.T, shortfall, surplus]).T,
+        row_lower=target,
+        row_upper=target,
+        lower=np.r_[least, np.zeros(2 * size)],
+        upper=np.r_[most, np.full(2 * size, np.inf)],
+    )
+    solution = solve_exactly(fit, solver.clock, accuracy=_PRICE_FIT_ACCURACY).point
+    return np.clip(solution, fit.lower, fit.upper)[: len(least)]
+
+
+def _equation_weights(solver: PlayerSolver, z: Vector, normals: Sparse, priced_rows: Indices, stated: Vector) -> Vector:
+    """What makes each residual relative: those of stationarity, and then those of the prices.
+
+    The terms of stationarity in y_j are its cost's, and |A_j|'|m| for an estimate of m. An error in a price is weighed
+    by the most that it does to any of those equations. So a price of zero is as accurate as the smallest cost that it
+    is set against.
+    """
+    estimate = estimate_multipliers(solver, z)
+    multiplier_sizes = np.abs(np.r_[estimate.rows, estimate.bounds[solver.y]])
+    multiplier_sizes[priced_rows] = np.maximum(multiplier_sizes[priced_rows], np.abs(stated))
+
+    costs = _cost_terms(solver, z)
+    row_normals = normals.take_columns(np.arange(len(solver.player.rows)))
+    stand_ins = _stand_ins_for_costs(row_normals, costs, solver.objective_unit)
+    terms = np.where(costs > 0, costs, stand_ins) + abs(normals) @ multiplier_sizes
+
+    price_effects = abs(normals.take_columns(priced_rows).scale_rows(1 / terms)).T.row_norms()
+    return np.r_[1 / terms, np.where(price_effects > 0, price_effects, 1.0)]
+
+
+def _cost_terms(solver: PlayerSolver, z: Vector) -> Vector:
+    """The size of the terms of each marginal cost, with an allowance for the error in z."""
+    field = solver.player.field
+    sensitivity = abs(field.jacobian(z)) @ solver.bilevel.sizes(z)
+    terms = field.term_sizes(z) + _PRICE_POINT_ERROR * sensitivity
+    after_cancelling = np.maximum(np.abs(field(z)), solver.objective_unit)
+    return np.clip(_MOST_CANCELLED_TERMS * after_cancelling, _LEAST_CANCELLED_SHARE * terms, terms)
+
+
+def _stand_ins_for_costs(row_normals: Sparse, costs: Vector, unit: float) -> Vector:
     """What stands for the cost of a variable that has none, such as a flow or an angle.
 
     Its stationarity has multipliers alone, which may all be zero but for rounding. So each of them is taken to be as
     large as the smallest that would offset a real cost, and at most `unit`.
     """
-    pull = abs(pull.canonical())
-    costly = pull.where(costs[pull.row] > 0)
-    smallest = float((costs[costly.row] / costly.value).min(initial=unit))
-    sizes = pull @ np.full(pull.shape[1], smallest)
+    entries = abs(row_normals.canonical())
+    with_cost = entries.where(costs[entries.row] > 0)
+    smallest_multiplier = float((costs[with_cost.row] / with_cost.value).min(initial=unit))
+    sizes = entries @ np.full(entries.shape[1], smallest_multiplier)
     return np.where(sizes > 0, sizes, unit)
-
-
-def fit_prices(solver: PlayerSolver, z: Vector, most_slack: Vector | float = np.inf) -> PriceFit | None:
-    """None if the leader uses none of this player's duals. Each residual is weighed by its own terms.
-
-    `most_slack` is that of each row, and then each variable, that may have a multiplier.
-    """
-    player, prices = solver.player, solver.bilevel.prices
-    place = renumber(player.row_indices, len(solver.bilevel.rows))[prices.row]
-    if not (own := place >= 0).any():
-        return None
-    place, columns, m, count = place[own], prices.column[own], len(player.rows), len(solver.y)
-    stated, field = z[columns] / prices.factor[own], player.field(z)
-    pull = Sparse.stack([player.rows.jacobian(z).take_columns(solver.y), Sparse.identity(count)]).T
-    plain = solver.estimate_multipliers(z)
-    sizes = np.abs(np.r_[plain.rows, plain.bounds[solver.y]])
-    sizes[place] = np.maximum(sizes[place], np.abs(stated))
-    costs = player.field.term_sizes(z) + _ERROR * (abs(player.field.jacobian(z)) @ solver.bilevel.sizes(z))
-    unit = min(1.0, abs(player.scale))
-    # Far from the origin, large terms cancel. They excuse little more than their rounding.
-    costs = np.clip(_MOST_CANCELLED * np.maximum(np.abs(field), unit), _LEAST_SHARE * costs, costs)
-    least = _least_that_matter(pull.take_columns(np.arange(m)), costs, unit)
-    terms = np.where(costs > 0, costs, least) + abs(pull) @ sizes
-    # A price of zero is as accurate as the smallest cost that it is set against.
-    reach = abs(pull.take_columns(place).scale_rows(1 / terms)).T.row_norms()
-    weights = np.r_[1 / terms, np.where(reach > 0, reach, 1.0)]
-
-    values = np.r_[player.rows(z), z[solver.y]]
-    lower, upper = (np.r_[on_rows, on_y[solver.y]] for on_rows, on_y in zip(solver.row_bounds, solver.bounds))
-    near = _ACTIVE * np.maximum(np.abs(values) / 100, np.r_[np.ones(m), solver.bilevel.sizes(0 * z)[solver.y]])
-    near = np.minimum(near, most_slack)
-    equations = Sparse.stack([pull, Sparse.identity(m + count).take_rows(place)]).scale_rows(weights)
-    target, size = np.r_[field, stated] * weights, len(weights)
-    cost = np.r_[np.full(count, _STIFFNESS), np.ones(len(place))]
-    fit = Lpec(
-        np.r_[np.zeros(m + count), cost, cost],
-        Sparse.stack([equations.T, Sparse.identity(size), Sparse.identity(size).scale_rows(-np.ones(size))]).T,
-        target,
-        target,
-        np.r_[np.where(upper - values <= near, -np.inf, 0), np.zeros(2 * size)],
-        np.r_[np.where(values - lower <= near, np.inf, 0), np.full(2 * size, np.inf)],
-    )
-    found = np.clip(solve_exactly(fit, solver.clock, accuracy=1e-9).point, fit.lower, fit.upper)[: m + count]
-    missed = np.nan_to_num(np.abs(equations @ found - target), nan=np.inf)
-    on_bounds = np.zeros(solver.bilevel.n)
-    on_bounds[solver.y] = found[m:]
-    return PriceFit(Multipliers(found[:m], on_bounds), float(missed.max()), int(columns[missed[count:].argmax()]))

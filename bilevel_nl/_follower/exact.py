@@ -2,11 +2,13 @@
 
 A library stops where the gradient is small beside its largest term, which on a flat utility can be far from the
 response. Newton's method has no such scale. It goes on until each KKT condition holds to the rounding of its own terms.
+
+Every bound here comes from `_with_bound`, and is valid only for a follower that is convex at this x.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,200 +17,217 @@ from bilevel_nl._backends.checked.evidence import Evidence
 from bilevel_nl._backends.checked.program import solve_exactly
 from bilevel_nl._backends.continuous.qp import suits_active_set
 from bilevel_nl._backends.outcome import Outcome, Status
-from bilevel_nl._core.tolerances import INFINITE
-from bilevel_nl._model.algebra.sparse import Vector, largest
+from bilevel_nl._follower.unbounded.responses import unless_unattained
+from bilevel_nl._follower.unbounded.underflow import underflowed_descent
+from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.mpec import Lpec
 
+from .line_search import line_search, longest_step
 from .solver import PlayerSolver
 
-_NEWTON_STEPS = 60
-_STEPS_AT_A_KINK = 4
-_UNDERFLOW = 1e-280
-_PRICE_ERROR = 1e5  # times rounding: a price this near to a tie does not make the follower unbounded
+_RESPONSE_NEWTON_STEPS = 60  # far more than quadratic convergence needs, since at a flat minimum it is only linear
+_NEWTON_STEPS_AT_A_KINK = 4  # it seldom converges there, but the first steps may still give a bound
+
+# A cost that x sets is uncertain by this many times its rounding, or 7e-10 of itself. Within that of a tie, it does not
+# make the follower unbounded.
+_MOVING_COST_ERROR = 1e5
+
+# A step along a slope that has underflowed, to the limit that stops it.
+_LEAST_UNDERFLOW_STEP = 1e-9  # a shorter one means that a row is in the way already
+_UNDERFLOW_OVERSHOOT = 1 + 1e-15  # a few last digits more, so that clipping leaves the point exactly on a bound
 
 
 def exact_response(solver: PlayerSolver, z: Vector) -> Outcome:
     """SOLVED only if exact. A FAILED outcome still has the best point and bound that were reached."""
-    player, z = solver.player, z[: solver.bilevel.n]
-    if not solver.structure.is_at_most_quadratic:
-        first = solver.descend(z)
-        if not np.isfinite(first.point).all():
-            return first
-        response = _by_newton(solver, first)
-        stop = response if response.solved else first
-        if (other := solver.unless_endless(stop)) is stop:
-            return response
-        return _by_newton(solver, other) if other.solved else other
-    origin = z.copy()
-    origin[solver.y] = 0
-    model = local_model(solver, origin, np.zeros(len(player.rows)))
-    large = model.hessian is not None and not suits_active_set(*model.matrix.shape[::-1])
-    guess = (
-        Outcome(Status.FAILED, z[solver.y], np.inf, Multipliers(np.zeros(len(player.rows)), 0 * z)) if large else None
-    )
-    found = solve_exactly(model, solver.clock, guess=guess)
-    if found.status is Status.UNBOUNDED:
-        terms = model.gradient_terms(origin[solver.y]) + _PRICE_ERROR * (
-            abs(player.field.jacobian(origin)) @ np.abs(origin)
-        )
-        found = solve_exactly(model := replace(model, cost_terms=terms), solver.clock)
-    origin[solver.y] = found.point
-    if found.status in (Status.INFEASIBLE, Status.UNBOUNDED) or found.value == np.inf:
-        return Outcome(found.status, origin, np.inf, Multipliers(0 * found.multipliers.rows, 0 * z))
-    return _judged(solver, model, origin, found.multipliers.rows, found.status)
+    z = z[: solver.bilevel.n]
+    if solver.structure.is_at_most_quadratic:
+        return _quadratic_response(solver, z)
+    return _nonlinear_response(solver, z)
 
 
 def local_model(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Lpec:
-    """The QP of Newton's method at z, in the player's variables themselves and not in a step."""
-    player, y = solver.player, z[solver.y]
-    slopes, jacobian = player.curvature(z, multipliers), player.rows.jacobian(z).take_columns(solver.y)
-    hessian, others = slopes.take_columns(solver.y), z.copy()
-    others[solver.y] = 0
-    rest = player.rows(others) if solver.structure.is_polyhedral else player.rows(z) - jacobian @ y
+    """The QP of Newton's method at z, in the player's variables themselves and not in a step.
+
+    With y0 the y of z, H the Hessian of the Lagrangian and J the Jacobian of the rows g, all in y at z, it is
+
+        min (grad f - H y0)'y + y'H y / 2   subject to   row_lower <= (g(z) - J y0) + J y <= row_upper.
+
+    For an LP or a QP, that is the player's own problem but for a constant in f.
+    """
+    player = solver.player
+    y = z[solver.y]
+    without_y = _with_y_zero(solver, z)
+    curvature = player.curvature(z, multipliers)  # in all variables
+    hessian = curvature.take_columns(solver.y)
+    jacobian = solver.row_jacobian(z)
+    # Linear rows give their constants directly, with no cancellation.
+    constants = player.rows(without_y) if solver.structure.is_polyhedral else player.rows(z) - jacobian @ y
+    row_lower, row_upper = solver.row_bounds
+    lower, upper = solver.y_bounds
     return Lpec(
-        player.field(z) - hessian @ y,
-        jacobian,
-        solver.row_bounds[0] - rest,
-        solver.row_bounds[1] - rest,
-        solver.bounds[0][solver.y],
-        solver.bounds[1][solver.y],
+        cost=player.field(z) - hessian @ y,
+        matrix=jacobian,
+        row_lower=row_lower - constants,
+        row_upper=row_upper - constants,
+        lower=lower,
+        upper=upper,
         hessian=hessian if len(hessian.value) else None,
-        cost_terms=player.field.term_sizes(z) + abs(slopes) @ np.abs(others),
+        cost_terms=player.field.term_sizes(z) + abs(curvature) @ np.abs(without_y),
     )
 
 
-def _tangent(solver: PlayerSolver, model: Lpec, z: Vector) -> Lpec:
-    """The tangent planes at z, which a convex problem lies above."""
+def _with_y_zero(solver: PlayerSolver, z: Vector) -> Vector:
+    point = z.copy()
+    point[solver.y] = 0
+    return point
+
+
+def _with_bound(solver: PlayerSolver, model: Lpec, z: Vector, multipliers: Vector, status: Status) -> Outcome:
+    """z as a response, with the multipliers of its bounds and a bound on the value of every response.
+
+    `model` must be a relaxation that is tight at z: its set contains the player's, and its objective m has
+
+        f(y) - f(y0) >= m(y) - m(y0)   for every feasible y, where y0 is the y of z.
+
+    By weak duality, for any multipliers, `Evidence.gain` is at least m(y0) - m(y) throughout the model's set.
+    So f(y) >= f(y0) - gain. Neither y0 nor the multipliers need be optimal, or even feasible.
+    """
+    y = z[solver.y]
+    value = solver.objective.value(z)
+    evidence = Evidence(model, solver.objective_unit)
+
+    reduced_costs, _ = evidence.reduced_costs(y, multipliers)
+    is_on_a_bound = (y == model.lower) | (y == model.upper)
+    bound_multipliers = np.zeros(len(z))
+    bound_multipliers[solver.y] = np.where(is_on_a_bound, reduced_costs, 0)
+
+    bound = value - evidence.gain(y, multipliers, model.lower, model.upper, value)
+    if math.isnan(bound):
+        bound = -np.inf
+    return Outcome(status, z, value, Multipliers(multipliers, bound_multipliers), bound=bound)
+
+
+# An LP or a QP
+
+
+def _quadratic_response(solver: PlayerSolver, z: Vector) -> Outcome:
+    """The local model is the problem itself, and one checked solve settles it."""
+    player = solver.player
+    origin = _with_y_zero(solver, z)
+    model = local_model(solver, origin, np.zeros(len(player.rows)))
+    solution = solve_exactly(model, solver.clock, guess=_guess_if_large(solver, model, z))
+    if solution.status is Status.UNBOUNDED:
+        terms_in_x = abs(player.field.jacobian(origin)) @ np.abs(origin)
+        model = replace(model, cost_terms=model.gradient_terms(origin[solver.y]) + _MOVING_COST_ERROR * terms_in_x)
+        solution = solve_exactly(model, solver.clock)
+
+    point = z.copy()
+    point[solver.y] = solution.point
+    if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED) or solution.value == np.inf:
+        return Outcome(solution.status, point, np.inf, Multipliers(0 * solution.multipliers.rows, 0 * z))
+    return _with_bound(solver, model, point, solution.multipliers.rows, solution.status)
+
+
+def _guess_if_large(solver: PlayerSolver, model: Lpec, z: Vector) -> Outcome | None:
+    """z's y, to be tried first on a QP that is too large for the dense active-set solver."""
+    row_count, variable_count = model.matrix.shape
+    if model.hessian is None or suits_active_set(variable_count, row_count):
+        return None
+    return Outcome(Status.FAILED, z[solver.y], np.inf, Multipliers(np.zeros(len(solver.player.rows)), 0 * z))
+
+
+# Any other convex problem
+
+
+def _nonlinear_response(solver: PlayerSolver, z: Vector) -> Outcome:
+    """Ipopt and then Newton's method. Either may stop on a slope whose infimum is not attained."""
+    first = solver.descend(z)
+    if not np.isfinite(first.point).all():
+        return first
+    response = _by_newton(solver, first)
+    stopped_at = response if response.solved else first
+    replacement = unless_unattained(solver, stopped_at)
+    if replacement is stopped_at:
+        return response
+    return _by_newton(solver, replacement) if replacement.solved else replacement
+
+
+def _tangent_model(solver: PlayerSolver, model: Lpec, z: Vector) -> Lpec:
+    """The LP of the tangent planes at z, from the local model there.
+
+    A convex f has f(y) - f(y0) >= grad f(y0)'(y - y0), and a convex set lies within its rows' tangent planes. So this
+    is a relaxation, as `_with_bound` needs. Newton's QP is not one, since its curvature may exceed f's further out.
+    """
     return replace(model, cost=solver.player.field(z), hessian=None, cost_terms=model.gradient_terms(z[solver.y]))
 
 
-def _judged(solver: PlayerSolver, model: Lpec, z: Vector, multipliers: Vector, status: Status) -> Outcome:
-    """`model` is the player's problem, or lies below it and touches it at z."""
-    player, y = solver.player, z[solver.y]
-    assert player.objective is not None
-    evidence, value = Evidence(model, min(1.0, abs(player.scale))), player.objective.value(z)
-    on_bounds = np.zeros(len(z))
-    on_bounds[solver.y] = np.where(
-        (y == model.lower) | (y == model.upper), evidence.reduced_costs(y, multipliers)[0], 0
-    )
-    bound = value - evidence.gain(y, multipliers, model.lower, model.upper, value)
-    return Outcome(status, z, value, Multipliers(multipliers, on_bounds), bound=bound if bound == bound else -np.inf)
-
-
 def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
-    player, own = solver.player, solver.y
-    z, multipliers = first.point, first.multipliers.rows
+    """Newton's method on the KKT conditions, from where Ipopt stopped.
+
+    A point is SOLVED if it solves its own tangent LP, whose KKT conditions there are the player's.
+    Each iterate gives a valid bound, so the highest is kept, with the best point.
+    """
     if not first.solved and not solver.structure.is_polyhedral:
         return first
+    z = first.point
+    multipliers = first.multipliers.rows
     best = replace(first, status=Status.FAILED if first.solved else first.status)
-    for _ in range(_NEWTON_STEPS if player.field.smooth and player.rows.smooth else _STEPS_AT_A_KINK):
+    for _ in range(_RESPONSE_NEWTON_STEPS if solver.has_smooth_conditions else _NEWTON_STEPS_AT_A_KINK):
+        y = z[solver.y]
         model = local_model(solver, z, multipliers)
-        tangent = _tangent(solver, model, z)
-        if not np.isfinite(np.r_[tangent.cost, tangent.gradient_terms(z[own]), model.matrix.value]).all():
+        tangent = _tangent_model(solver, model, z)
+        if not np.isfinite(np.r_[tangent.cost, tangent.gradient_terms(y), model.matrix.value]).all():
             break
-        if Evidence(tangent).is_solution(z[own], multipliers, model.lower, model.upper):
-            found, pull = _judged(solver, tangent, z, multipliers, Status.SOLVED), lost_slopes(solver, z)
-            if not pull.any():
-                return found
-            if (
-                (most := _longest_step(model, z[own], pull)) == np.inf
-                or not solver.structure.is_polyhedral
-                or most <= 1e-9
-            ):
-                return replace(found, status=Status.UNBOUNDED if most == np.inf else Status.FAILED, bound=-np.inf)
-            z = z.copy()
-            z[own] = np.clip(z[own] + most * (1 + 1e-15) * pull, model.lower, model.upper)
-            continue
-        here = _judged(solver, tangent, z, multipliers, Status.FAILED)
-        best = replace(here if solver.worth(here) <= solver.worth(best) else best, bound=max(here.bound, best.bound))
 
-        guess = Outcome(Status.FAILED, z[own], here.value, Multipliers(multipliers, 0 * z[own]))
-        step = solve_exactly(model, solver.clock, guess=guess)
-        if step.solved:
-            multipliers = step.multipliers.rows
-        elif step.ray is None:
+        if Evidence(tangent).is_solution(y, multipliers, model.lower, model.upper):
+            response = _with_bound(solver, tangent, z, multipliers, Status.SOLVED)
+            downhill = underflowed_descent(solver, z)
+            if not downhill.any():
+                return response
+            moved = _past_an_underflow(solver, model, z, downhill)
+            if isinstance(moved, Status):
+                return replace(response, status=moved, bound=-np.inf)
+            z = moved
+            continue
+
+        iterate = _with_bound(solver, tangent, z, multipliers, Status.FAILED)
+        better = iterate if solver.worth(iterate) <= solver.worth(best) else best
+        best = replace(better, bound=max(iterate.bound, best.bound))
+
+        if (step := _newton_target(solver, model, iterate)) is None:
             break
-        moved = _line_search(solver, model, z, step.point if step.ray is None else z[own] + step.ray, multipliers)
-        if moved is None:
-            return replace(here, status=Status.UNBOUNDED, bound=-np.inf)
-        if np.array_equal(moved, z) and np.array_equal(multipliers, here.multipliers.rows):
+        target, multipliers = step
+        next_z = line_search(solver, model, z, target, multipliers)
+        if next_z is None:
+            return replace(iterate, status=Status.UNBOUNDED, bound=-np.inf)
+        if np.array_equal(next_z, z) and np.array_equal(multipliers, iterate.multipliers.rows):
             break
-        z = moved
+        z = next_z
     return best
 
 
-def lost_slopes(solver: PlayerSolver, z: Vector) -> Vector:
-    """Which way each variable would go whose slope is zero only because exp(-y) has run out of digits."""
-    field, y, (lower, upper) = solver.player.field, solver.y, solver.bounds
-    pull = np.zeros(len(y))
-    for k in np.flatnonzero(field.curved & (field.term_sizes(z) < _UNDERFLOW))[:20].tolist():
-        point, live, dead = z.copy(), np.clip(0, lower[y[k]], upper[y[k]]), z[y[k]]
-        for _ in range(80):
-            point[y[k]] = (live + dead) / 2
-            live, dead = (point[y[k]], dead) if abs(field(point)[k]) >= _UNDERFLOW else (live, point[y[k]])
-        point[y[k]] = live
-        # A power such as (y - 3)^8 also gets this small, but only within rounding of its minimum.
-        if _UNDERFLOW <= abs(slope := field(point)[k]) < 10 * _UNDERFLOW and abs(z[y[k]] - live) > 1e-6 * max(
-            1, abs(live)
-        ):
-            pull[k] = -np.sign(slope)
-    return np.where(np.where(pull > 0, z[y] < upper[y], z[y] > lower[y]), pull, 0)
+def _newton_target(solver: PlayerSolver, model: Lpec, iterate: Outcome) -> tuple[Vector, Vector] | None:
+    """The y to head for and the next multipliers: the QP's solution, or a step along its ray. None if it fails."""
+    y = iterate.point[solver.y]
+    multipliers = iterate.multipliers.rows
+    guess = Outcome(Status.FAILED, y, iterate.value, Multipliers(multipliers, 0 * y))
+    solution = solve_exactly(model, solver.clock, guess=guess)
+    if solution.solved:
+        multipliers = solution.multipliers.rows
+    if solution.ray is not None:
+        return y + solution.ray, multipliers
+    return (solution.point, multipliers) if solution.solved else None
 
 
-def _line_search(solver: PlayerSolver, model: Lpec, z: Vector, target: Vector, multipliers: Vector) -> Vector | None:
-    """To where the Lagrangian stops falling on the way to the target or past it; None if it never does.
-
-    Only slopes are compared, since the values of a flat function differ by less than their rounding.
-    """
-    player, y = solver.player, z[solver.y]
-    d = np.where(np.abs(target - y) > 1e-13 * np.abs(y), target - y, 0)
-
-    def at(t: float) -> Vector:
-        point = z.copy()
-        moved = target if t == 1 else np.clip(y + t * d, model.lower, model.upper)
-        point[solver.y] = np.where(
-            (np.abs(moved) <= 1e-13 * np.abs(y)) & (t > 1), np.clip(0, model.lower, model.upper), moved
-        )
-        return point
-
-    def slope(t: float) -> float:
-        point = at(t)
-        rate = float((player.field(point) - player.rows.jacobian(point).take_columns(solver.y).T @ multipliers) @ d)
-        assert player.objective is not None
-        return rate if np.isfinite(rate + player.objective.value(point)) else np.inf
-
-    solver.clock.work += 1e-3
-    first, last = slope(0), slope(1)
-    if last < np.inf and (first >= 0 or abs(last) <= -0.1 * first):
-        return at(1)
-    if last > 0:
-        return at(_root(slope, 0, 1))
-    most = max(1.0, _longest_step(model, y, d)) if solver.structure.is_polyhedral else 1.0
-    short = 1.0
-    while short < most:
-        long = min(4 * short, most)
-        if (rate := slope(long)) >= 0:
-            t = _root(slope, short, long)
-            if rate > 0 or slope(t * (1 - 1e-3)) < -_UNDERFLOW:
-                return at(t)
-            return None if most == np.inf else at(most)  # exp(-y) has only run out of digits
-        if most == np.inf and largest(long * d) >= INFINITE * max(1, 1e-10 * largest(y)):
-            return None
-        short = long
-    return at(short)
-
-
-def _longest_step(model: Lpec, y: Vector, d: Vector) -> float:
-    rates = model.matrix @ d
-    rates = np.r_[d, np.where(np.abs(rates) > 1e-9 * (abs(model.matrix) @ np.abs(d)), rates, 0)]
-    ahead = np.where(rates > 0, np.r_[model.upper, model.row_upper], np.r_[model.lower, model.row_lower])
-    return float(((ahead - np.r_[y, model.matrix @ y])[rates != 0] / rates[rates != 0]).min(initial=np.inf))
-
-
-def _root(slope: Callable[[float], float], low: float, high: float) -> float:
-    """By bisection, from below. Near the edge of a domain a rough one is enough for Newton's method to go on."""
-    for _ in range(50):
-        middle = (low + high) / 2
-        low, high = (middle, high) if slope(middle) < 0 else (low, middle)
-    return low
+def _past_an_underflow(solver: PlayerSolver, model: Lpec, z: Vector, downhill: Vector) -> Vector | Status:
+    """z moved downhill to the first limit, since its slope is zero only by underflow; or why it cannot be."""
+    y = z[solver.y]
+    step = longest_step(model, y, downhill)
+    if step == np.inf:
+        return Status.UNBOUNDED
+    if not solver.structure.is_polyhedral or step <= _LEAST_UNDERFLOW_STEP:
+        return Status.FAILED
+    moved = z.copy()
+    moved[solver.y] = np.clip(y + step * _UNDERFLOW_OVERSHOOT * downhill, model.lower, model.upper)
+    return moved

@@ -16,131 +16,17 @@ from bilevel_nl._backends.continuous.lp import unsolved
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._backends.trees.mip import MipResult, risk_in_mip, solve_mip
 from bilevel_nl._backends.trust.margins import with_loosened_mixed_rows
-from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._core.tolerances import LAST_DIGITS, ROUNDING
 from bilevel_nl._model.algebra.sparse import Vector, renumber
 from bilevel_nl._model.bilevel import Multipliers, excess
+from bilevel_nl._model.mpec import Lpec
 
 from .exact import local_model
 from .residuals import would_move
 from .solver import PlayerSolver
 
-_GAP = 1e-12
-_LIBRARY = 1e-10  # of the objective's terms
-_ACCURACY = 1e-12  # of an exact solve, and so of the leader's continuous variables
-
-
-class _Problem:
-    """The follower's MILP or convex MIQP at z's x, in its own variables."""
-
-    def __init__(self, solver: PlayerSolver, z: Vector) -> None:
-        player, bilevel = solver.player, solver.bilevel
-        assert player.objective is not None
-        self._solver, self._objective = solver, player.objective
-        self._z = z = z[: bilevel.n].copy()
-        z[solver.y] = 0
-        program = local_model(solver, z, np.zeros(len(player.rows)))
-        cost = np.where(np.abs(program.cost) > ROUNDING * program.gradient_terms(z[solver.y]), program.cost, 0)
-        integers = renumber(solver.y, len(z))[player.integers]
-        self.program = replace(program, cost=cost, integers=integers, offset=player.objective.value(z))
-
-        continuous = z.copy()
-        continuous[bilevel.integers] = 0
-        self._noise = ROUNDING * player.rows.term_sizes(z) + _ACCURACY * (abs(player.rows.linear) @ np.abs(continuous))
-
-    def with_integers_of(self, y: Vector) -> Outcome:
-        """The exact response among those with these integers."""
-        program, whole = self.program, self.program.integers
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[whole] = upper[whole] = np.round(y[whole]) + 0.0
-        fixed = np.where(lower == upper, lower, 0)
-        values, free = program.matrix @ fixed, program.matrix.where((lower < upper)[program.matrix.column])
-        settled = np.bincount(free.row, minlength=len(values)) == 0
-        noise = self._noise + ROUNDING * (abs(program.matrix) @ np.abs(fixed))
-        if np.any(settled & (excess(values, program.row_lower, program.row_upper) > noise)):
-            return unsolved(program, Status.INFEASIBLE)
-        if not (lower < upper).any():
-            value = program.value(fixed)
-            return Outcome(Status.SOLVED, fixed, value, Multipliers(0 * values, 0 * fixed), bound=value)
-        # Without the integers' terms, whose size would excuse a miss.
-        row_lower = np.where(settled, -np.inf, program.row_lower - values)
-        row_upper = np.where(settled, np.inf, program.row_upper - values)
-        rest = replace(program, matrix=free, row_lower=row_lower, row_upper=row_upper, lower=lower, upper=upper)
-        found = solve_exactly(rest, self._solver.clock)
-        if found.status is Status.INFEASIBLE:
-            widened = replace(rest, row_lower=row_lower - noise, row_upper=row_upper + noise)
-            found = solve_exactly(widened, self._solver.clock, _ACCURACY)
-        return found
-
-    def as_response(self, found: Outcome, bound: float = -np.inf, library: str = "") -> Outcome:
-        z = self._z.copy()
-        multipliers = Multipliers(found.multipliers.rows, 0 * z)
-        if not found.solved:
-            return Outcome(found.status, z, np.inf, multipliers, found.ray)
-        z[self._solver.y] = found.point + 0.0
-        return Outcome(Status.SOLVED, z, self._objective.value(z), multipliers, bound=bound, library=library)
-
-    def by_highs(self, confirmed: bool) -> Outcome | None:
-        """None unless its answer is within the rule of trust, and stands when it is rounded."""
-        program = self.program
-        if program.hessian is not None or risk_in_mip(program) is not None:
-            return None
-        program = replace(program, row_lower=program.row_lower - self._noise, row_upper=program.row_upper + self._noise)
-        found = solve_mip(program, self._solver.clock)
-        if found.status not in (Status.SOLVED, Status.INFEASIBLE) or (confirmed and self._is_disputed(found)):
-            return None
-        if found.status is Status.INFEASIBLE:
-            return self.if_endless() or self.as_response(unsolved(program, Status.INFEASIBLE))
-        exact = self.with_integers_of(found.points[-1])
-        if not exact.solved or abs(exact.value - found.bound) > self._slack(exact.point):
-            return None
-        return self.as_response(exact, found.bound, "HiGHS")
-
-    def _slack(self, y: Vector) -> float:
-        """By which the library's bound may differ from an exact value."""
-        return _LIBRARY * float(np.abs(self.program.cost) @ np.abs(y)) + ROUNDING * abs(self.program.offset)
-
-    def _is_disputed(self, found: MipResult) -> bool:
-        """Whether looser rows give integers that are better than its bound, or that miss the true rows by a hair."""
-        if (looser := with_loosened_mixed_rows(self.program)) is None:
-            return False
-        second = solve_mip(looser, self._solver.clock)
-        if second.status is not Status.SOLVED:
-            return second.status is not found.status
-        exact = self.with_integers_of(second.points[-1])
-        return not exact.solved or exact.value < found.bound - self._slack(exact.point)
-
-    def if_endless(self) -> Outcome | None:
-        """With rational data, a ray of the relaxation is one of the integer program, if that has any point."""
-        program = self.program
-        if np.isfinite(program.upper - program.lower).all():
-            return None
-        relaxed = solve_exactly(program, self._solver.clock, _ACCURACY)
-        return self.as_response(relaxed) if relaxed.status is Status.UNBOUNDED else None
-
-    def by_our_tree(self) -> Outcome:
-        """Slower, but every node is checked, so it takes any spread of numbers."""
-        best = unsolved(self.program, Status.FAILED)
-
-        def accept(y: Vector) -> float:
-            nonlocal best
-            found = self.with_integers_of(y)
-            if found.solved and found.value < best.value:
-                best = found
-            return best.value
-
-        def least_value(y: Vector) -> float:
-            found = self.with_integers_of(y)
-            return np.inf if found.status is Status.INFEASIBLE else found.bound
-
-        unit, clock = min(1.0, abs(self._solver.player.scale)), self._solver.clock
-        tree = ComplementarityTree(
-            self.program, clock, gap=_GAP, unit=unit, on_incumbent=accept, with_integers=least_value
-        ).search()
-        if tree.unbounded:
-            return self.as_response(unsolved(self.program, Status.UNBOUNDED))
-        if not best.solved and tree.proved:
-            return self.as_response(unsolved(self.program, Status.INFEASIBLE))
-        return self.as_response(best, tree.bound)
+_INTEGER_RESPONSE_GAP = 1e-12  # relative, of our own tree: far below any gain that the final check allows
+_HIGHS_BOUND_AGREEMENT = 1e-10  # of f's terms: HiGHS's bound counts only if an exact response is this near to it
 
 
 def integer_response(solver: PlayerSolver, z: Vector, confirmed: bool = False) -> Outcome:
@@ -148,38 +34,228 @@ def integer_response(solver: PlayerSolver, z: Vector, confirmed: bool = False) -
 
     A claim needs the bound `confirmed`. A cut does not, since any feasible response gives a valid one.
     """
-    problem = _Problem(solver, z)
-    return problem.by_highs(confirmed) or problem.if_endless() or problem.by_our_tree()
+    problem = _FollowerMip(solver, z)
+    if (response := problem.by_highs(confirmed)) is not None:
+        return response
+    if (response := problem.if_unbounded()) is not None:
+        return response
+    return problem.by_checked_tree()
 
 
 def continuous_response(solver: PlayerSolver, z: Vector) -> Outcome:
     """The best response that keeps z's integers."""
-    problem = _Problem(solver, z)
+    problem = _FollowerMip(solver, z)
     return problem.as_response(problem.with_integers_of(z[solver.y]))
+
+
+class _FollowerMip:
+    """The follower's MILP or convex MIQP at z's x, in its own variables."""
+
+    def __init__(self, solver: PlayerSolver, z: Vector) -> None:
+        player = solver.player
+        origin = z[: solver.bilevel.n].copy()
+        origin[solver.y] = 0
+        self._solver = solver
+        self._origin = origin
+
+        program = local_model(solver, origin, np.zeros(len(player.rows)))
+        is_real_cost = np.abs(program.cost) > ROUNDING * program.gradient_terms(origin[solver.y])
+        self._program = replace(
+            program,
+            cost=np.where(is_real_cost, program.cost, 0),
+            integers=renumber(solver.y, len(origin))[player.integers],
+            offset=solver.objective.value(origin),
+        )
+
+        # How uncertain each row's limit is. The leader's integers are exact, and its other variables come from a solve.
+        continuous_x = origin.copy()
+        continuous_x[solver.bilevel.integers] = 0
+        continuous_terms = abs(player.rows.linear) @ np.abs(continuous_x)
+        self._row_noise = ROUNDING * player.rows.term_sizes(origin) + LAST_DIGITS * continuous_terms
+
+    def as_response(self, outcome: Outcome, bound: float = -np.inf, library: str = "") -> Outcome:
+        """From y to all of the model's variables."""
+        z = self._origin.copy()
+        multipliers = Multipliers(outcome.multipliers.rows, 0 * z)
+        if not outcome.solved:
+            return Outcome(outcome.status, z, np.inf, multipliers, outcome.ray)
+        z[self._solver.y] = _without_negative_zeros(outcome.point)
+        return Outcome(Status.SOLVED, z, self._solver.objective.value(z), multipliers, bound=bound, library=library)
+
+    def with_integers_of(self, y: Vector) -> Outcome:
+        """The exact response among those with y's integers, rounded.
+
+        A row with no free variable left must hold to its noise and its rounding. The other rows go to a checked LP or
+        QP, with the fixed terms moved into their limits, since the size of those terms would excuse a miss.
+        It is INFEASIBLE only if it is so with the rows widened by that much.
+        """
+        program = self._program
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[program.integers] = upper[program.integers] = _without_negative_zeros(np.round(y[program.integers]))
+        is_free = lower < upper
+        fixed = np.where(lower == upper, lower, 0)
+        fixed_terms = program.matrix @ fixed
+        free_matrix = program.matrix.where(is_free[program.matrix.column])
+        is_settled = np.bincount(free_matrix.row, minlength=len(fixed_terms)) == 0
+        noise = self._row_noise + ROUNDING * (abs(program.matrix) @ np.abs(fixed))
+
+        is_missed = excess(fixed_terms, program.row_lower, program.row_upper) > noise
+        if np.any(is_settled & is_missed):
+            return unsolved(program, Status.INFEASIBLE)
+        if not is_free.any():
+            value = program.value(fixed)
+            return Outcome(Status.SOLVED, fixed, value, Multipliers(0 * fixed_terms, 0 * fixed), bound=value)
+
+        continuous_part = replace(
+            program,
+            matrix=free_matrix,
+            row_lower=np.where(is_settled, -np.inf, program.row_lower - fixed_terms),
+            row_upper=np.where(is_settled, np.inf, program.row_upper - fixed_terms),
+            lower=lower,
+            upper=upper,
+        )
+        outcome = solve_exactly(continuous_part, self._solver.clock)
+        if outcome.status is Status.INFEASIBLE:
+            return solve_exactly(_with_rows_widened(continuous_part, noise), self._solver.clock, LAST_DIGITS)
+        return outcome
+
+    def by_highs(self, confirmed: bool) -> Outcome | None:
+        """None unless the problem is within the rule of trust, and HiGHS's answer stands when it is rounded.
+
+        HiGHS gets the rows widened by their noise. That is a relaxation, so its bound, or its finding that there is no
+        point, holds for the true rows. The response is its integers with an exact continuous part. That is feasible,
+        and so is optimal if its value agrees with the bound. The bound rests on HiGHS's tree, and is marked so.
+        """
+        if self._program.hessian is not None or risk_in_mip(self._program) is not None:
+            return None
+        relaxation = _with_rows_widened(self._program, self._row_noise)
+        result = solve_mip(relaxation, self._solver.clock)
+        if result.status not in (Status.SOLVED, Status.INFEASIBLE):
+            return None
+        if confirmed and self._is_disputed(result):
+            return None
+        if result.status is Status.INFEASIBLE:
+            if (unbounded := self.if_unbounded()) is not None:
+                return unbounded
+            return self.as_response(unsolved(relaxation, Status.INFEASIBLE))
+        exact = self.with_integers_of(result.points[-1])
+        if not exact.solved or abs(exact.value - result.bound) > self._bound_tolerance(exact.point):
+            return None
+        return self.as_response(exact, result.bound, "HiGHS")
+
+    def _bound_tolerance(self, y: Vector) -> float:
+        """By which the library's bound may differ from the exact value at y."""
+        terms = float(np.abs(self._program.cost) @ np.abs(y))
+        return _HIGHS_BOUND_AGREEMENT * terms + ROUNDING * abs(self._program.offset)
+
+    def _is_disputed(self, first: MipResult) -> bool:
+        """Whether a second solve, with looser rows, suggests that the first has lost a point that only just fits.
+
+        It does if its integers beat the first bound, or just miss the true rows, or if it finds no point and has
+        another status. This guards against HiGHS's tolerances, and is no proof.
+        """
+        if (loosened := with_loosened_mixed_rows(self._program)) is None:
+            return False
+        second = solve_mip(loosened, self._solver.clock)
+        if second.status is not Status.SOLVED:
+            return second.status is not first.status
+        exact = self.with_integers_of(second.points[-1])
+        return not exact.solved or exact.value < first.bound - self._bound_tolerance(exact.point)
+
+    def if_unbounded(self) -> Outcome | None:
+        """An UNBOUNDED response if the continuous relaxation is unbounded.
+
+        With rational data, a multiple of its ray is integer. So the integer program is unbounded too if it has any
+        point. If it has none, there is no best response either.
+        """
+        program = self._program
+        if np.isfinite(program.upper - program.lower).all():
+            return None
+        relaxed = solve_exactly(program, self._solver.clock, LAST_DIGITS)
+        return self.as_response(relaxed) if relaxed.status is Status.UNBOUNDED else None
+
+    def by_checked_tree(self) -> Outcome:
+        """Our own branch-and-bound. It is slower, but every node is checked, so it takes any spread of numbers."""
+        best = unsolved(self._program, Status.FAILED)
+
+        def incumbent_value_after(y: Vector) -> float:
+            nonlocal best
+            exact = self.with_integers_of(y)
+            if exact.solved and exact.value < best.value:
+                best = exact
+            return best.value
+
+        def bound_with_integers_of(y: Vector) -> float:
+            exact = self.with_integers_of(y)
+            return np.inf if exact.status is Status.INFEASIBLE else exact.bound
+
+        tree = ComplementarityTree(
+            self._program,
+            self._solver.clock,
+            gap=_INTEGER_RESPONSE_GAP,
+            unit=self._solver.objective_unit,
+            on_incumbent=incumbent_value_after,
+            with_integers=bound_with_integers_of,
+        ).search()
+        if tree.unbounded:
+            return self.as_response(unsolved(self._program, Status.UNBOUNDED))
+        if not best.solved and tree.proved:
+            return self.as_response(unsolved(self._program, Status.INFEASIBLE))
+        return self.as_response(best, tree.bound)
+
+
+def _with_rows_widened(program: Lpec, margin: Vector) -> Lpec:
+    return replace(program, row_lower=program.row_lower - margin, row_upper=program.row_upper + margin)
+
+
+def _without_negative_zeros(values: Vector) -> Vector:
+    return values + 0.0
 
 
 def would_change(solver: PlayerSolver, z: Vector, response: Outcome) -> int | None:
     """A variable that the player would move on its way to this best response, or None if z is as good.
 
     As with a continuous follower, a gain counts however small it is beside f, unless z's inaccuracy explains it.
+    The move has two steps: to the best response with z's integers, and from there to other integers.
+    Like `would_move`, this can only reject a point.
     """
-    player, held = solver.player, continuous_response(solver, z)
-    assert player.objective is not None
+    held = continuous_response(solver, z)
     if not held.solved:
         return None
     if (moved := would_move(solver, z, held)) is not None:
         return moved
-    d = (response.point - held.point)[solver.y]
-    if not (changed := player.integers[response.point[player.integers] != held.point[player.integers]]).size:
-        return None
+    integers = solver.player.integers
+    changed = integers[response.point[integers] != held.point[integers]]
+    if changed.size and _has_unexplained_gain(solver, z, held, response):
+        return int(changed[0])
+    return None
 
-    # f is quadratic, so the mean of its two gradients gives the gain without the terms that do not change.
-    gain = -float((player.field(held.point) + player.field(response.point)) @ d) / 2
-    terms = player.field.term_sizes(held.point) + player.field.term_sizes(response.point)
-    slopes = player.objective.gradient(held.point) - player.objective.gradient(response.point)
-    slopes -= player.rows.linear.T @ (held.multipliers.rows - response.multipliers.rows)
-    pull = abs(player.rows.linear).T @ (np.abs(held.multipliers.rows) + np.abs(response.multipliers.rows))
-    error = solver.bilevel.inaccuracy(z)
-    error[solver.y] = 0
-    explained = float(np.abs(slopes) @ error + _ACCURACY * (terms @ np.abs(d)) + ROUNDING * (pull @ np.abs(z)))
-    return int(changed[0]) if gain > explained else None
+
+def _has_unexplained_gain(solver: PlayerSolver, z: Vector, held: Outcome, best: Outcome) -> bool:
+    """Whether f(held) - f(best) is more than errors could make it. Each is exact for its own integers.
+
+    f is at most quadratic, so with d = best - held in y,
+
+        gain = -(grad f(held) + grad f(best))'d / 2
+
+    exactly, and without the terms that do not change. By the envelope theorem, the gain's rate of change in x is the
+    difference of the two Lagrangians' gradients. That times x's inaccuracy is excused, and so are the errors of the two
+    solves and the rounding of their rows.
+    """
+    field = solver.player.field
+    matrix = solver.player.rows.linear
+    move = (best.point - held.point)[solver.y]
+    gain = -float((field(held.point) + field(best.point)) @ move) / 2
+
+    rates = solver.objective.gradient(held.point) - solver.objective.gradient(best.point)
+    rates -= matrix.T @ (held.multipliers.rows - best.multipliers.rows)
+    error_in_x = solver.bilevel.inaccuracy(z)
+    error_in_x[solver.y] = 0
+    by_error_in_x = np.abs(rates) @ error_in_x
+
+    cost_terms = field.term_sizes(held.point) + field.term_sizes(best.point)
+    by_solves = LAST_DIGITS * (cost_terms @ np.abs(move))
+
+    multiplier_terms = abs(matrix).T @ (np.abs(held.multipliers.rows) + np.abs(best.multipliers.rows))
+    by_rounding = ROUNDING * (multiplier_terms @ np.abs(z))
+    return gain > float(by_error_in_x + by_solves + by_rounding)

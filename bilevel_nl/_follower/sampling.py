@@ -4,24 +4,49 @@ import numpy as np
 
 from bilevel_nl._model.algebra.sparse import Indices, Vector
 
+# How far a point may lie from the centre, in multiples of max(1, |centre|). Points take these in turn, since the
+# scale of the problem is not known.
+_SCATTER_RADII = (10.0, 2.0, 100.0, 10.0, 0.5, 2.0)
+_RECURRENCE_RADII = (10, 2, 10, 100, 2)
+
+_WIDEST_SAMPLED_RANGE = 1e6  # wider bounds say nothing of where the solutions are, so the whole range is not sampled
+_ON_BOUNDS_PERIOD = 5  # one point in this many has about half of its coordinates on the sides of its box
+# The fractional parts of the golden ratio, sqrt(2) and sqrt(3), whose multiples fill the unit interval evenly.
+_RECURRENCE_STRIDES = (0.618034, 0.414214, 0.732051)
+
+_TOPOGRAPH_NEIGHBOURS = 6  # that a point must beat: with fewer a basin has several starts, and with more they merge
+_TOPOGRAPH_COORDINATES = 50  # distances use only the first so many, which limits their cost
+
 
 def scatter(centre: Vector, lower: Vector, upper: Vector, count: int, random: np.random.Generator) -> Vector:
     """Points at several distances from the centre, some of them on the bounds, one in each row."""
-    reach = np.resize([10.0, 2.0, 100.0, 10.0, 0.5, 2.0], count)[:, None] * np.maximum(1, np.abs(centre))
-    reach[::2] = np.where(upper - lower < 1e6, np.inf, reach[::2])
-    low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
+    radius = np.resize(_SCATTER_RADII, count)[:, None] * np.maximum(1, np.abs(centre))
+    radius[::2] = _whole_range_if_narrow(radius[::2], lower, upper)
     fraction = random.random((count, len(centre)))
-    fraction[4::5] = np.clip(2 * fraction[4::5] - 0.5, 0, 1)
-    return low + fraction * (high - low)
+    on_bounds = slice(_ON_BOUNDS_PERIOD - 1, None, _ON_BOUNDS_PERIOD)
+    fraction[on_bounds] = np.clip(2 * fraction[on_bounds] - 0.5, 0, 1)
+    return _in_box(fraction, centre, radius, lower, upper)
 
 
 def spread_out(centre: Vector, lower: Vector, upper: Vector, number: int, seed: int) -> Vector:
     """A point of an additive recurrence, which leaves smaller holes in the box than chance does."""
     offset, stride = np.random.default_rng(seed).random((2, len(centre)))
-    stride[:3] = [0.618034, 0.414214, 0.732051][: len(centre)]
-    reach = np.where(upper - lower < 1e6, np.inf, (10, 2, 10, 100, 2)[number % 5] * np.maximum(1, np.abs(centre)))
-    low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
-    return low + (offset + number * stride) % 1 * (high - low)
+    stride[: len(_RECURRENCE_STRIDES)] = _RECURRENCE_STRIDES[: len(centre)]
+    radius = _RECURRENCE_RADII[number % len(_RECURRENCE_RADII)] * np.maximum(1, np.abs(centre))
+    radius = _whole_range_if_narrow(radius, lower, upper)
+    fraction = (offset + number * stride) % 1
+    return _in_box(fraction, centre, radius, lower, upper)
+
+
+def _whole_range_if_narrow(radius: Vector, lower: Vector, upper: Vector) -> Vector:
+    return np.where(upper - lower < _WIDEST_SAMPLED_RANGE, np.inf, radius)
+
+
+def _in_box(fraction: Vector, centre: Vector, radius: Vector, lower: Vector, upper: Vector) -> Vector:
+    """From the unit cube to the part of the bounds that is within the radius of the centre."""
+    low = np.maximum(lower, centre - radius)
+    high = np.minimum(upper, centre + radius)
+    return low + fraction * (high - low)
 
 
 def promising(points: Vector, values: Vector, violations: Vector) -> Indices:
@@ -30,13 +55,20 @@ def promising(points: Vector, values: Vector, violations: Vector) -> Indices:
     This is the topographical method of Torn and Viitanen (1992). Feasible points rank above infeasible ones.
     """
     usable = np.flatnonzero(np.isfinite(values) & np.isfinite(violations))
-    usable = usable[np.lexsort((values[usable], violations[usable]))]
-    if len(usable) < 2:
-        return usable
-    # Ranks put every coordinate on one scale, however far the outermost samples lie.
-    spread = np.stack([np.searchsorted(np.sort(c), c) for c in points[usable].T[:50]], axis=1).astype(float)
-    squares = (spread**2).sum(axis=1)
-    distance = squares[:, None] + squares - 2 * spread @ spread.T
-    neighbours = min(6, len(usable) - 1)
-    reach = np.partition(distance, neighbours, axis=1)[:, neighbours]
-    return usable[~np.tril(distance <= reach[:, None], -1).any(axis=1)]
+    best_first = usable[np.lexsort((values[usable], violations[usable]))]
+    if len(best_first) < 2:
+        return best_first
+    distance = _squared_rank_distances(points[best_first])
+    neighbours = min(_TOPOGRAPH_NEIGHBOURS, len(best_first) - 1)
+    radius = np.partition(distance, neighbours, axis=1)[:, neighbours]
+    is_neighbour = distance <= radius[:, None]
+    has_better_neighbour = np.tril(is_neighbour, -1).any(axis=1)  # the better points come earlier
+    return best_first[~has_better_neighbour]
+
+
+def _squared_rank_distances(points: Vector) -> Vector:
+    """Between each two points. Ranks put every coordinate on one scale, however far the outermost samples lie."""
+    coordinates = points.T[:_TOPOGRAPH_COORDINATES]
+    ranks = np.stack([np.searchsorted(np.sort(values), values) for values in coordinates], axis=1).astype(float)
+    squares = (ranks**2).sum(axis=1)
+    return squares[:, None] + squares - 2 * ranks @ ranks.T

@@ -1,4 +1,4 @@
-"""A nonconvex follower's best response, proved by spatial branch-and-bound."""
+"""A bound on a nonconvex follower's value, by spatial branch-and-bound in SCIP."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from bilevel_nl._model.algebra.sparse import Vector, indices
 
 from .solver import IN_BASIN, PlayerSolver
 
-_VARIABLES_PER_WORK = 40  # with more, the first node alone would take the work
-_TOLERANCE = 1e-9
+_PROVABLE_VARIABLES_PER_WORK = 40  # with more, the first node alone would take the work
+_FOLLOWER_PROOF_TOLERANCE = 1e-9  # SCIP's, on rows: a tenth of the least gain that the final check allows a follower
 
 
 class SpatialBound(NamedTuple):
@@ -23,35 +23,51 @@ class SpatialBound(NamedTuple):
     why: str  # what kept the bound from the cutoff
 
 
-def prove(solver: PlayerSolver, z: Vector, cutoff: float) -> SpatialBound:
-    player, bilevel = solver.player, solver.bilevel
-    assert player.objective is not None
-    if len(solver.y) > _VARIABLES_PER_WORK * solver.proof_work:
+def spatial_bound(solver: PlayerSolver, z: Vector, cutoff: float) -> SpatialBound:
+    """A bound below which no response at z's x lies. SCIP need only show that none is below the cutoff.
+
+    The program is the follower's own, with x held by its bounds. The bounds on y are tightened only by what its linear
+    rows imply, so no response is lost. SCIP's tree cannot be checked, so its bound is dropped wherever the rule of
+    trust sees a risk in it. A point from SCIP may miss the rows by its tolerance, and so is only a start for a descent,
+    unless it is exactly feasible.
+    """
+    player = solver.player
+    bilevel = solver.bilevel
+    if len(solver.y) > _PROVABLE_VARIABLES_PER_WORK * solver.proof_work:
         return SpatialBound(-np.inf, None, "it is not known to be convex, and is too large to prove")
     lower, upper = bilevel.implied_for(player, *bilevel.holding(z, solver.y))
+    no_integers = indices([])
+    no_gap = 0.0
     try:
-        program = GlobalProgram(player.rows.z, lower, upper, indices([]), solver.clock)
+        program = GlobalProgram(player.rows.z, lower, upper, no_integers, solver.clock)
         program.add_rows(player.rows.expression, *solver.row_bounds)
-        found = program.minimise(player.objective.expression, cutoff, 0.0, solver.proof_work, _TOLERANCE)
+        objective = solver.objective.expression
+        result = program.minimise(objective, cutoff, no_gap, solver.proof_work, _FOLLOWER_PROOF_TOLERANCE)
     except Unsuited as reason:
         return SpatialBound(-np.inf, None, f"it is not known to be convex, and {reason}")
-    bound, why = found.bound, _why(found)
-    if found.risk is not None:
-        bound = -np.inf
-    if found.point is None:
+
+    bound = result.bound if result.risk is None else -np.inf
+    why = _why_unproved(result)
+    if result.point is None:
         return SpatialBound(bound, None, why)
-    point = np.clip(found.point, lower, upper)
+    return SpatialBound(bound, _response_near(solver, np.clip(result.point, lower, upper)), why)
+
+
+def _response_near(solver: PlayerSolver, point: Vector) -> Outcome:
     responses = [solver.descend(point, IN_BASIN)]
     if solver.violation(point) == 0:
         responses.append(solver.as_outcome(point))
-    return SpatialBound(bound, min(responses, key=solver.worth), why)
+    return min(responses, key=solver.worth)
 
 
-def _why(found: Found) -> str:
-    if found.failure:
-        return f"SCIP failed ({found.failure})"
-    if found.risk is not None:
-        return f"it is not known to be convex, and SCIP is not exact where {found.risk.reason}"
-    if found.point is not None:
+def _why_unproved(result: Found) -> str:
+    """The reason to give if the bound turns out to be too low."""
+    if result.failure:
+        return f"SCIP failed ({result.failure})"
+    if result.risk is not None:
+        return f"it is not known to be convex, and SCIP is not exact where {result.risk.reason}"
+    if result.point is not None:
         return "SCIP's tolerance leaves a gap"
-    return "SCIP found no bound" if found.finished else f"SCIP found no proof in {found.nodes} nodes"
+    if result.finished:
+        return "SCIP found no bound"
+    return f"SCIP found no proof in {result.nodes} nodes"

@@ -43,7 +43,7 @@ def test_a_follower_with_no_best_response_at_most_x(solve):
 
 
 @pytest.mark.parametrize("follower", ["max(0, 3 - y)", "y^2 * exp(-y)", "1 / (1 + y) + 1e-6 * y"])
-def test_a_long_slope_that_ends_is_not_endless(solve, follower):
+def test_a_long_slope_that_ends_has_a_best_response(solve, follower):
     assert solve(f"var x >= 1, <= 2; var y >= 0 {L2}; minimize F: x; minimize f: x * ({follower}) {L2};").solved
 
 
