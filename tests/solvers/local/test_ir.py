@@ -9,8 +9,9 @@ from support import MODELS, SHIPPED, run_of
 import bilevel_nl
 from bilevel_nl._follower.projection import project_to_equilibrium
 from bilevel_nl._reformulations.normal_map import NormalMap
-from bilevel_nl._solvers.local.ir import algorithm as ir
 from bilevel_nl._solvers.local.ir import reduced
+from bilevel_nl._solvers.local.ir.acceptance import IrState, M, advance, largest_theta
+from bilevel_nl._solvers.local.ir.algorithm import omega
 from bilevel_nl._solvers.local.ir.central import CentralPath
 from bilevel_nl._solvers.local.ir.newton import Newton
 from bilevel_nl._solvers.local.ir.restoration import R, restore
@@ -24,7 +25,7 @@ TABLE_3 = [row for row in SHIPPED if row["name"].startswith(("andreani_bipa", "a
 def first_iteration(request):
     run = run_of(MODELS / f"{request.param}.mod")
     system = System(run.levels)
-    s = system.complete(run.levels.kkt.lift(run.bilevel.start))
+    s = system.with_slacks(run.levels.kkt.lift(run.bilevel.start))
     tangent = TangentStep(system, run.options)
     tangent.centre_on(restore(system, s, np.inf, run.options).z, np.zeros(len(system.C)))
     return system, s, tangent
@@ -39,7 +40,7 @@ def test_restoration_reduces_infeasibility_within_the_box(first_iteration):
 def test_restoration_is_inexact_far_from_feasibility_and_exact_if_the_quotient_jumps():
     run = run_of(MODELS / "andreani_bipa4.mod", ir_restoration_tol=0.1)
     system = System(run.levels)
-    s = system.complete(run.levels.kkt.lift(run.bilevel.start))
+    s = system.with_slacks(run.levels.kkt.lift(run.bilevel.start))
     loose, tight = (restore(system, s, last, run.options) for last in (np.inf, 1e-9))
     assert loose.z[0] == tight.z[0] == s[0]
     assert system.infeasibility(loose.z) > 1e-6 > 1e-8 > system.infeasibility(tight.z)
@@ -49,7 +50,9 @@ def test_restoration_is_inexact_far_from_feasibility_and_exact_if_the_quotient_j
 @pytest.mark.parametrize("radius", [10, 0.01])
 def test_the_tangent_step_stays_in_its_sets_and_beats_the_cauchy_point(first_iteration, radius):
     system, _, tangent = first_iteration
-    z, d, (v, _) = tangent.z, tangent.direction, tangent.minimise(radius)
+    z = tangent.z
+    d = tangent.direction
+    v, _ = tangent.minimise(radius)
     for step in (d, v - z):
         assert system.C.jacobian(z) @ step == pytest.approx(0, abs=1e-6)
     assert np.abs(v - z).max() <= radius + 1e-12
@@ -59,37 +62,40 @@ def test_the_tangent_step_stays_in_its_sets_and_beats_the_cauchy_point(first_ite
 
 def test_an_accepted_step_lowers_the_merit_function(first_iteration):
     system, s, tangent = first_iteration
-    state = ir.State(s, none := np.zeros(len(system.C)), 0.9, 10.0)
-    assert ir.advance(state, system, tangent, with_multipliers=True)
+    no_multipliers = np.zeros(len(system.C))
+    state = IrState(s, no_multipliers, theta=0.9, radius=10.0)
+    assert advance(state, system, tangent, with_multipliers=True)
 
     def merit(point, multipliers):
         return state.theta * system.lagrangian(point, multipliers) + (1 - state.theta) * system.infeasibility(point)
 
-    assert merit(state.s, state.multipliers) < merit(s, none)
+    assert merit(state.s, state.multipliers) < merit(s, no_multipliers)
     assert 0 < state.theta <= 0.9
-    assert 0 < np.linalg.norm(state.multipliers) <= ir.M
+    assert 0 < np.linalg.norm(state.multipliers) <= M
 
 
 def test_a_step_that_raises_the_merit_function_is_shortened(write):
     # The tangent at x = 0 is y = 0, and the true response y = x^2 soon leaves it.
     run = run_of(write("var x := 0; var y suffix level 2; minimize F: -x; minimize f: (y - x^2)^2 suffix level 2;"))
     system = System(run.levels)
-    s, none = system.complete(run.levels.kkt.lift(run.bilevel.start)), np.zeros(len(system.C))
-    tangent, state = TangentStep(system, run.options), ir.State(s, none, 0.5, 10.0)
-    tangent.centre_on(s, none)
-    assert ir.advance(state, system, tangent, with_multipliers=False)
+    s = system.with_slacks(run.levels.kkt.lift(run.bilevel.start))
+    no_multipliers = np.zeros(len(system.C))
+    state = IrState(s, no_multipliers, theta=0.5, radius=10.0)
+    tangent = TangentStep(system, run.options)
+    tangent.centre_on(s, no_multipliers)
+    assert advance(state, system, tangent, with_multipliers=False)
     assert 0 < state.s[0] <= 0.45  # where x - 2 x^2 is still a tenth of x
 
 
 def test_theta_is_the_largest_that_meets_condition_19():
-    assert ir.largest_theta(0.4, optimality=3, feasibility=2) == 0.4
-    theta = ir.largest_theta(0.9, optimality=-6, feasibility=2)
+    assert largest_theta(0.4, optimality=3, feasibility=2) == 0.4
+    theta = largest_theta(0.9, optimality=-6, feasibility=2)
     assert theta * -6 + (1 - theta) * 2 == pytest.approx(1)
 
 
 def test_omega_is_summable():
     # Cauchy's condensation test: the terms 2^j omega(2^j) fall geometrically.
-    condensed = np.array([2**j * ir.omega(2**j) for j in range(10, 40)])
+    condensed = np.array([2**j * omega(2**j) for j in range(10, 40)])
     assert np.all(condensed[1:] <= 0.95 * condensed[:-1])
 
 
@@ -160,7 +166,8 @@ def test_the_normal_map_keeps_each_product_at_mu_and_has_the_right_derivatives(w
         write("""var x; var y {1..2} >= 0 suffix level 2; var v <= 3 suffix level 2; minimize F: x;
         minimize f: (y[1] - x)^2 + y[2] + v^2 suffix level 2; s.t. g: y[1] + y[2] + v >= x suffix level 2;""")
     )
-    form, p = NormalMap(run.levels.kkt), np.array([0.3, -0.2, 0.5, 3.1, 0.1])
+    form = NormalMap(run.levels.kkt)
+    p = np.array([0.3, -0.2, 0.5, 3.1, 0.1])
     assert form.mpec.pairs.sides(form.point(p, 0.01)).prod(axis=1) == pytest.approx(0.01)
     assert form.unknowns(form.point(p, 0.01)) == pytest.approx(p)
     ahead, here, behind = (form.point(p + step, 0.01) for step in (1e-4, 0, -1e-4))
@@ -171,12 +178,12 @@ def test_the_normal_map_keeps_each_product_at_mu_and_has_the_right_derivatives(w
 
 @pytest.mark.parametrize("most_dense", [400, 0], ids=["a dense QP", "conjugate gradients"])
 def test_the_central_path_passes_many_kinks_in_few_steps(write, solve, monkeypatch, most_dense):
-    monkeypatch.setattr(reduced, "MOST_DENSE", most_dense)
-    run, steps = run_of(write(MEMBRANE)), []
+    monkeypatch.setattr(reduced, "MOST_DENSE_X", most_dense)
+    run = run_of(write(MEMBRANE))
     kkt = run.levels.kkt
-    end = CentralPath(Newton(NormalMap(kkt), run.clock), lambda *step: steps.append(step)).end(
-        kkt.lift(run.bilevel.start)
-    )
+    steps = []
+    path = CentralPath(Newton(NormalMap(kkt), run.clock), lambda *step: steps.append(step))
+    end = path.end(kkt.lift(run.bilevel.start))
     best = solve(MEMBRANE, method="relax").leader_objective
     assert kkt.mpec.objective.value(end) / run.model.scale == pytest.approx(best, rel=1e-4)
     assert len(steps) < 75  # half the pairs
@@ -209,7 +216,8 @@ def test_newtons_method_ends_on_a_set_of_solutions(write):
         write("""var x := 1; var y {i in 1..2} >= 0 suffix level 2 suffix pair i; minimize F: x;
         s.t. m {i in 1..2}: y[1] + y[2] >= x suffix level 2 suffix pair i;""")
     )
-    newton = Newton(form := NormalMap(run.levels.kkt), run.clock)
+    form = NormalMap(run.levels.kkt)
+    newton = Newton(form, run.clock)
     p = newton._by_least_squares(np.array([1.0, 0.6, 0.3]), 1e-9)
     assert form.point(p, 0.0)[1:3].sum() == pytest.approx(1, abs=1e-10)
 

@@ -1,12 +1,14 @@
 """The lower level at a given x, by Newton's method on its normal map: smoothed, or semismooth at mu = 0.
 
 Following mu down is the non-interior path-following of Chen and Harker and of Kanzow (SIAM J. Matrix Anal. Appl. 17,
-1996). It needs no feasible start, and many pairs can change sides in one step.
+1996). It needs no feasible start, and many pairs can change sides in one step. The constants are ours.
+
+A point is p = (x, t), as in `NormalMap`. Only t moves here.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,141 +16,210 @@ from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, largest
 from bilevel_nl._reformulations.normal_map import NormalMap
 
-_DENSE = 150  # below this order, an inverse takes less time than importing SciPy
-_SHIFT = 1e-12  # on the diagonal, for rows that repeat each other
-_EXACT = 1e-11
-_NEARLY = 1e-9
-_RUNAWAY = 1e6
+from .factors import Factors
+
+# Newton's method at one mu.
+NEWTON_TOLERANCE = 1e-11  # of the largest residual, in an exact solve
+_NEWTON_ROUNDING = 1e-14  # relative to p: rounding may leave such a residual, whatever the tolerance
+_NEWTON_STALL_ALLOWANCE = 100  # times the tolerance, where no step helps; an exact solve is then still within 1e-9
+_NEWTON_DIVERGENCE = 1e6  # a p that grows this much solves only the equations with a shifted diagonal
+_NEWTON_STEPS_PER_FACTORISATION = 3  # on average; the others reuse old factors
+_FACTOR_REUSE_RATIO = 0.2  # factors are kept while each step cuts the residual to this share, as a solve is cheap
+
+# Its line search.
+_NEWTON_DECREASE = 1e-4  # Armijo's usual constant, on the residual's norm
+_NEWTON_BACKTRACK = 0.4  # from one length to the next
+_NEWTON_LENGTHS = 20  # the last is 3e-8 of the full step
+
+# The factorisations that a solve may take. The better its start, the sooner it is given up.
+_COLD_START_FACTORISATIONS = 40  # at the first mu of a path, where a failure is final
+_STRIDE_FACTORISATIONS = 10  # at each later mu, where a shorter stride is cheaper than more steps
+_WARM_START_FACTORISATIONS = 6  # with no smoothing, which converges quickly or not at all
+
+# Following the path. A stride is the factor by which mu falls, so a small one is long.
+SMOOTHEST_MU = 1.0  # at which the kinks are rounded over the whole size of a scaled variable
+_WARM_START_MU = 1e-4  # which rounds them over a hundredth of that, and so keeps most of a good start
+_FIRST_MU_STRIDE = 0.01  # a pair with both sides zero has them at sqrt(mu), so they fall tenfold
+_LONGEST_MU_STRIDE = 1e-4  # they then fall a hundredfold
+_SHORTEST_MU_STRIDE = 0.7  # a path that needs shorter ones is taken to have ended
+_MU_STRIDE_LENGTHENING = 1.5  # the power to which a stride is raised after a success
+_MU_STRIDE_SHORTENING = 0.4  # and after a failure
+_NEGLIGIBLE_MU = 1e-15  # lost to rounding beside terms of order one, so zero comes next
+# Tolerances on the way, relative to sqrt(mu), which is how far smoothing itself moves the solution.
+_PASSING_MU_ACCURACY = 0.1  # the point is only a start for the next mu
+_FINAL_MU_ACCURACY = 1e-4  # the point is returned
+
+# Levenberg and Marquardt's steps, where the path ends early.
+_MARQUARDT_MU = 1e-9  # they converge only locally, so the path must have come this far
+_MARQUARDT_MU_FALL = 0.1  # from one level of mu to the next
+_MARQUARDT_LEVELS = 6  # which lead from there to a negligible mu
+_MARQUARDT_STEPS_PER_LEVEL = 4  # a few are enough, as they converge quadratically
+_MARQUARDT_STEPS_AT_ZERO = 3  # likewise
+_MARQUARDT_LENGTHS = 15  # of the line search, each half the last
+
+# The work of one residual, in about seconds.
+_NORMAL_MAP_WORK = 5e-5
+_NORMAL_MAP_WORK_PER_UNKNOWN = 5e-8
 
 
-class Factors:
-    """Of the Jacobian in t. Raises LinAlgError if it is singular."""
-
-    def __init__(self, matrix: Sparse, clock: Clock) -> None:
-        order = matrix.shape[0]
-        matrix += Sparse.identity(order).scale_rows(_SHIFT * np.maximum(matrix.row_norms(), 1e-3))
-        if not np.isfinite(matrix.value).all():
-            raise np.linalg.LinAlgError
-        self._inverse, self._lu, self._clock = None, None, clock
-        if order <= _DENSE:
-            self._inverse, self._work = np.linalg.inv(matrix.dense()), 1e-5
-        else:
-            self._lu = _sparse_lu(matrix)
-            self._work = 1e-5 + 2e-9 * self._lu.nnz
-        clock.work += 3e-4 + 40 * self._work
-        clock.check()
-
-    def solve(self, right: Vector, transposed: bool = False) -> Vector:
-        self._clock.work += self._work * (right.size // max(len(right), 1))
-        if self._lu is not None:
-            return self._lu.solve(right, "T" if transposed else "N")
-        assert self._inverse is not None
-        return (self._inverse.T if transposed else self._inverse) @ right
-
-
-def _sparse_lu(matrix: Sparse) -> Any:
-    from scipy.sparse.linalg import splu
-
-    matrix = matrix.where(matrix.value != 0)
-    columns = matrix.to_scipy()
-    # Where the diagonal leads, as in a discretised equation, a symmetric ordering halves the fill.
-    dominant = np.all(np.abs(columns.diagonal()) >= 0.1 * abs(columns).max(axis=0).toarray().ravel())
-    try:
-        if dominant:
-            return splu(columns, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-        return splu(columns)
-    except RuntimeError:
-        raise np.linalg.LinAlgError from None
+class _DampedStep(NamedTuple):
+    p: Vector
+    residual: Vector
+    ratio: float  # of the residual's norm after the step to that before
 
 
 class Newton:
     """It keeps its last factors, and uses them again for as long as they cut the residual well."""
 
     def __init__(self, form: NormalMap, clock: Clock) -> None:
-        self.form, self.clock = form, clock
-        self._rows, self._targets = form.mpec.rows.take(form.rows), form.mpec.row_lower[form.rows]
-        self._leaders = len(form.x)
-        self.factors: Factors | None = None
-
-    def residual(self, p: Vector, mu: float) -> Vector:
-        self.clock.work += 5e-5 + 5e-8 * len(p)
-        return self._rows(self.form.point(p, mu)) - self._targets
-
-    def jacobian(self, p: Vector, mu: float) -> Sparse:
-        return self.form.columns(self._rows.jacobian(self.form.point(p, mu)), self.form.rates(p, mu)[0])
+        self.form = form
+        self.clock = clock
+        self._equations = form.mpec.rows.take(form.rows)
+        self._right_sides = form.mpec.row_lower[form.rows]
+        self._x_count = len(form.x)
+        self._factors: Factors | None = None
 
     def factorise(self, jacobian: Sparse) -> Factors:
-        self.factors = Factors(jacobian.take_columns(np.arange(self._leaders, jacobian.shape[1])), self.clock)
-        return self.factors
+        """The columns for t of the equations' Jacobian in p. Raises LinAlgError if they are singular."""
+        self._factors = Factors(self._columns_of_t(jacobian), self.clock)
+        return self._factors
 
-    def solve(self, p: Vector, mu: float, tolerance: float = _EXACT, steps: int = 25) -> Vector | None:
-        """From p, with its x held. None if that fails."""
-        residual, fresh, reach = self.residual(p, mu), False, _RUNAWAY * max(1, largest(p))
-        for _ in range(3 * steps):
-            if largest(p) > reach:  # only the shift gives it a solution
-                break
-            if (size := largest(residual)) <= max(tolerance, 1e-14 * largest(p)):
+    def _residual(self, p: Vector, mu: float) -> Vector:
+        self.clock.work += _NORMAL_MAP_WORK + _NORMAL_MAP_WORK_PER_UNKNOWN * len(p)
+        return self._equations(self.form.point(p, mu)) - self._right_sides
+
+    def _jacobian(self, p: Vector, mu: float) -> Sparse:
+        in_w = self._equations.jacobian(self.form.point(p, mu))
+        first_derivatives, _ = self.form.rates(p, mu)
+        return self.form.columns(in_w, first_derivatives)
+
+    def _columns_of_t(self, jacobian: Sparse) -> Sparse:
+        return jacobian.take_columns(np.arange(self._x_count, jacobian.shape[1]))
+
+    def _with_x_held(self, step_in_t: Vector) -> Vector:
+        return np.r_[np.zeros(self._x_count), step_in_t]
+
+    # At one mu
+
+    def solve(self, p: Vector, mu: float, tolerance: float, factorisations: int) -> Vector | None:
+        """Damped Newton steps from p, with at most so many new factorisations. None if they fail."""
+        residual = self._residual(p, mu)
+        diverged = _NEWTON_DIVERGENCE * max(1, largest(p))
+        factorisations_left = factorisations
+        for _ in range(_NEWTON_STEPS_PER_FACTORISATION * factorisations):
+            if largest(p) > diverged:
+                return None
+            error = largest(residual)
+            if error <= max(tolerance, _NEWTON_ROUNDING * largest(p)):
                 return p
-            if self.factors is None:
-                if (steps := steps - 1) < 0 or size == np.inf:
+
+            has_new_factors = self._factors is None
+            if has_new_factors:
+                if factorisations_left == 0 or error == np.inf:
                     return None
+                factorisations_left -= 1
                 try:
-                    self.factorise(self.jacobian(p, mu))
+                    self.factorise(self._jacobian(p, mu))
                 except np.linalg.LinAlgError:
                     return None
-                fresh = True
-            assert self.factors is not None
-            step, norm = np.r_[np.zeros(self._leaders), -self.factors.solve(residual)], np.linalg.norm(residual)
-            for length in 0.4 ** np.arange(20 if fresh else 1):
-                after = self.residual(trial := p + length * step, mu)
-                if (ratio := np.linalg.norm(after) / norm) <= 1 - 1e-4 * length:
-                    p, residual = trial, after
-                    break
-            else:
-                if fresh:
-                    self.factors = None
-                    return p if size <= 100 * tolerance else None
-            self.factors, fresh = self.factors if ratio < 0.2 else None, False
+
+            # Old factors may give no direction of descent, so only their full step is tried.
+            step = self._damped_step(p, mu, residual, lengths=_NEWTON_LENGTHS if has_new_factors else 1)
+            if step is None or not step.ratio < _FACTOR_REUSE_RATIO:
+                self._factors = None
+            if step is not None:
+                p = step.p
+                residual = step.residual
+            elif has_new_factors:
+                return p if error <= _NEWTON_STALL_ALLOWANCE * tolerance else None
         return None
 
-    def follow(self, p: Vector, first: float = 1.0, last: float = 0.0) -> Vector | None:
-        """Down the central path from `first` to `last`, in strides that shorten when one fails."""
-        self.factors, mu, stride = None, first, 0.01
-        point = self.solve(p, mu, _tolerance(mu, last), 40)
-        while point is not None and mu > last:
-            lower = max(last, mu * stride if mu * stride > 1e-15 else 0.0)
-            self.factors = None
-            if (moved := self.solve(point, lower, _tolerance(lower, last), 10)) is not None:
-                point, mu, stride = moved, lower, max(stride**1.5, 1e-4)
-            elif lower == 0 or (stride := stride**0.4) > 0.7:
-                return self._by_least_squares(point, mu) if mu <= _NEARLY and last == 0 else None
+    def _damped_step(self, p: Vector, mu: float, residual: Vector, lengths: int) -> _DampedStep | None:
+        """The longest of so many lengths that lowers the residual's norm by enough, if any does."""
+        assert self._factors is not None
+        direction = self._with_x_held(-self._factors.solve(residual))
+        norm = np.linalg.norm(residual)
+        for length in _NEWTON_BACKTRACK ** np.arange(lengths):
+            trial = p + length * direction
+            trial_residual = self._residual(trial, mu)
+            ratio = np.linalg.norm(trial_residual) / norm
+            if ratio <= 1 - _NEWTON_DECREASE * length:
+                return _DampedStep(trial, trial_residual, float(ratio))
+        return None
+
+    # Down to a given mu
+
+    def exact(self, p: Vector, briefly: bool = False) -> Vector | None:
+        """The solution at mu = 0. A warm start often needs no smoothing, and `briefly` tries none."""
+        self._factors = None
+        solution = self.solve(p, 0.0, NEWTON_TOLERANCE, _WARM_START_FACTORISATIONS)
+        if solution is not None or briefly:
+            return solution
+        solution = self.follow(p, _WARM_START_MU)
+        if solution is not None:
+            return solution
+        return self.follow(p, SMOOTHEST_MU)
+
+    def follow(self, p: Vector, first: float, last: float = 0.0) -> Vector | None:
+        """Down the central path from mu = `first` to `last`, in strides that shorten when one fails."""
+        mu = first
+        self._factors = None
+        point = self.solve(p, mu, _path_tolerance(mu, last), _COLD_START_FACTORISATIONS)
+        if point is None:
+            return None
+
+        stride = _FIRST_MU_STRIDE
+        while mu > last:
+            next_mu = mu * stride if mu * stride > _NEGLIGIBLE_MU else 0.0
+            next_mu = max(last, next_mu)
+            self._factors = None
+            next_point = self.solve(point, next_mu, _path_tolerance(next_mu, last), _STRIDE_FACTORISATIONS)
+            if next_point is not None:
+                point = next_point
+                mu = next_mu
+                stride = max(stride**_MU_STRIDE_LENGTHENING, _LONGEST_MU_STRIDE)
+                continue
+            stride = stride**_MU_STRIDE_SHORTENING
+            if next_mu == 0 or stride > _SHORTEST_MU_STRIDE:
+                is_near_the_end = last == 0 and mu <= _MARQUARDT_MU
+                return self._by_least_squares(point, mu) if is_near_the_end else None
         return point
 
     def _by_least_squares(self, p: Vector, mu: float) -> Vector | None:
         """Levenberg and Marquardt's steps, which converge where solutions are not isolated, as with friction."""
-        count, size = len(p) - self._leaders, np.inf
-        for level in (*np.repeat(mu * 0.1 ** np.arange(1, 7), 4), 0.0, 0.0, 0.0):
-            if (size := float(np.linalg.norm(residual := self.residual(p, level)))) <= _EXACT:
+        levels = mu * _MARQUARDT_MU_FALL ** np.arange(1, _MARQUARDT_LEVELS + 1)
+        schedule = [*np.repeat(levels, _MARQUARDT_STEPS_PER_LEVEL)] + [0.0] * _MARQUARDT_STEPS_AT_ZERO
+        norm = np.inf
+        for level in schedule:
+            residual = self._residual(p, level)
+            norm = float(np.linalg.norm(residual))
+            if norm <= NEWTON_TOLERANCE:
                 continue
-            slopes = self.jacobian(p, level).take_columns(np.arange(self._leaders, len(p)))
-            below = Sparse((2 * count, 2 * count), count + slopes.row, slopes.column, slopes.value)
-            damping = Sparse.identity(2 * count).scale_rows(np.repeat([size, -size], count))
+            jacobian = self._columns_of_t(self._jacobian(p, level))
             try:
-                step = Factors(below + below.T + damping, self.clock).solve(np.r_[0 * residual, -residual])[:count]
+                direction = self._with_x_held(self._marquardt_step(jacobian, residual, norm))
             except np.linalg.LinAlgError:
                 return None
-            trials = (p + length * np.r_[np.zeros(self._leaders), step] for length in 0.5 ** np.arange(15))
-            p = next((trial for trial in trials if np.linalg.norm(self.residual(trial, level)) < size), p)
-        return p if size <= 100 * _EXACT else None
+            for length in 0.5 ** np.arange(_MARQUARDT_LENGTHS):
+                trial = p + length * direction
+                if np.linalg.norm(self._residual(trial, level)) < norm:
+                    p = trial
+                    break
+        return p if norm <= _NEWTON_STALL_ALLOWANCE * NEWTON_TOLERANCE else None
 
-    def exact(self, p: Vector, briefly: bool = False) -> Vector | None:
-        """A warm start often needs no smoothing."""
-        self.factors = None
-        point = self.solve(p, 0.0, steps=6)
-        for first in () if briefly else (1e-4, 1.0):
-            point = self.follow(p, first) if point is None else point
-        return point
+    def _marquardt_step(self, J: Sparse, r: Vector, norm: float) -> Vector:
+        """The d with (J'J + norm^2 I) d = -J'r. Forming J'J would square the condition, so it comes from
+
+        [ norm I      J'   ] [d]   [ 0]
+        [   J      -norm I ] [e] = [-r].
+        """
+        count = J.shape[1]
+        lower_left = Sparse((2 * count, 2 * count), count + J.row, J.column, J.value)
+        diagonal = Sparse.identity(2 * count).scale_rows(np.repeat([norm, -norm], count))
+        factors = Factors(lower_left + lower_left.T + diagonal, self.clock)
+        return factors.solve(np.r_[0 * r, -r])[:count]
 
 
-def _tolerance(mu: float, last: float) -> float:
-    return max(_EXACT, (1e-4 if mu == last else 0.1) * mu**0.5)
+def _path_tolerance(mu: float, last: float) -> float:
+    accuracy = _FINAL_MU_ACCURACY if mu == last else _PASSING_MU_ACCURACY
+    return max(NEWTON_TOLERANCE, accuracy * mu**0.5)
