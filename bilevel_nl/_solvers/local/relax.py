@@ -24,16 +24,22 @@ def watcher(run: Run, mpec: Mpec, method: str) -> Callable[[Vector, str], None]:
 def solve(run: Run) -> None:
     require_continuous(run, "relax")
     run.progress.check_iterations(0)
-    kkt, solver = run.levels.kkt, run.levels.conditions.solver()
+    kkt = run.levels.kkt
+    solver = run.levels.conditions.solver()
     mpec = solver.mpec
-    outcome = solver.relax(kkt.lift(run.bilevel.start), (mpec.lower, mpec.upper), watch=watcher(run, mpec, "relax"))
+
+    start = kkt.lift(run.bilevel.start)
+    outcome = solver.relax(start, (mpec.lower, mpec.upper), watch=watcher(run, mpec, "relax"))
     if outcome.status is Status.INFEASIBLE:
         raise Halt(Code.LOCALLY_INFEASIBLE, "the relaxation ended at a local minimum of infeasibility; try method=auto")
-    run.progress.step(
-        "relax", outcome.point, mpec.violation(outcome.point), "on the branch" if outcome.solved else "failed"
-    )
+    w = outcome.point
+    run.progress.step("relax", w, mpec.violation(w), "on the branch" if outcome.solved else "failed")
     if outcome.status is Status.UNBOUNDED:
         run.progress.remark = "the iterates diverged, so the problem may be unbounded"
-    elif run.verifier.offer(outcome.point, "relax", lifted=True).passed:
+        return
+
+    # The point is offered first without a certificate, so that it is kept if a limit cuts that short.
+    if run.verifier.offer(w, "relax", lifted=True).passed:
         guess = outcome.multipliers if outcome.solved else None
-        run.verifier.offer(outcome.point, "relax", certify(kkt, mpec, outcome.point, run.clock, guess), lifted=True)
+        certificate = certify(kkt, mpec, w, run.clock, guess)
+        run.verifier.offer(w, "relax", certificate, lifted=True)

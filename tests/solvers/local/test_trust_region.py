@@ -9,28 +9,36 @@ from support import MODELS, SHIPPED, files_of, run_of
 
 import bilevel_nl
 from bilevel_nl._solvers.local.trust_region import bltrust
-from bilevel_nl._solvers.local.trust_region.model import TrustModel, starting_point
+from bilevel_nl._solvers.local.trust_region.model import TrustModel
+from bilevel_nl._solvers.local.trust_region.start import starting_point
 
 
 def radii_and_ratios(result):
-    return [
-        tuple(map(float, match.groups()))
-        for step in result.history
-        if (match := re.match(r"radius (\S+), \w+ ([^,]+)", step.note)) and "no" not in step.note
-    ]
+    steps = []
+    for step in result.history:
+        match = re.match(r"radius (\S+), (?:rho|r) ([^,]+)", step.note)
+        if match:
+            radius, ratio = match.groups()
+            steps.append((float(radius), float(ratio)))
+    return steps
 
 
-@pytest.mark.parametrize(
-    ("method", "factor"),
-    [
-        ("bipa", lambda rho: 0.6 if rho < 0.01 else 1.4 if rho >= 0.9 else 1),
-        ("bltrust", lambda r: 0.5 if r < 1 / 3 else 2 if r >= 2 / 3 else 1),
-    ],
-)
+def bipa_factor(rho):
+    if rho < 0.01:
+        return 0.6
+    return 1.4 if rho >= 0.9 else 1
+
+
+def bltrust_factor(r):
+    if r < 1 / 3:
+        return 0.5
+    return 2 if r >= 2 / 3 else 1
+
+
+@pytest.mark.parametrize(("method", "factor"), [("bipa", bipa_factor), ("bltrust", bltrust_factor)])
 def test_the_radius_follows_the_papers_rule(method, factor):
-    steps = radii_and_ratios(
-        bilevel_nl.solve(MODELS / "colson_outrata94p1.mod", method=method, bipa_radius=0.8, bltrust_radius=0.25)
-    )[:9]
+    result = bilevel_nl.solve(MODELS / "colson_outrata94p1.mod", method=method, bipa_radius=0.8, bltrust_radius=0.25)
+    steps = radii_and_ratios(result)[:9]
     assert len({factor(ratio) for _, ratio in steps}) >= 2
     for (radius, ratio), (following, _) in itertools.pairwise(steps):
         assert following == pytest.approx(radius * factor(ratio), rel=0.08)  # the log has two digits
@@ -64,9 +72,8 @@ def test_the_model_is_exact_to_first_order_on_a_curved_row(write):
         minimize f: -x * y[1] - y[2] suffix level 2; s.t. disc: y[1]^2 + y[2]^2 <= 1 suffix level 2;""")
     )
     start = starting_point(run.levels)
-    assert TrustModel(run.levels).try_step(start, 1e-3).ratio(run.bilevel.objective.value(start.z)) == pytest.approx(
-        1, abs=1e-2
-    )
+    trial = TrustModel(run.levels).try_step(start, 1e-3)
+    assert trial.ratio(run.bilevel.objective.value(start.z)) == pytest.approx(1, abs=1e-2)
 
 
 def test_the_big_m_form_agrees_until_m_is_too_small():

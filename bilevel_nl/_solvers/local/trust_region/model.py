@@ -2,6 +2,8 @@
 
 Linearising the KKT form gives the model of both papers. Where the follower's rows are curved it takes the Hessian
 of the follower's Lagrangian, not of f alone, which keeps the model exact to first order.
+
+A model only proposes a step, so nothing here is checked or proves anything. The constants are ours.
 """
 
 from __future__ import annotations
@@ -14,9 +16,10 @@ from bilevel_nl._backends.complementarity.tree import ComplementarityTree
 from bilevel_nl._backends.continuous.nlp import DIVERGED
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._backends.trees.mip import solve_mip
+from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._core.tolerances import FEASIBILITY
 from bilevel_nl._follower.followers import Response
-from bilevel_nl._follower.sampling import scatter
 from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.mpec import Lpec, Pairs
 from bilevel_nl._reformulations.kkt import KktForm
@@ -24,129 +27,190 @@ from bilevel_nl._solvers.run.levels import Levels
 
 from .curvature import curvature
 
-_OTHER_STARTS = 30
-_FLAT = 1e-9
-_WORK = 1.0  # for the global solution of one model
+# A predicted reduction that counts as none, relative to max(1, |F|).
+_NO_LINEAR_REDUCTION = 1e-12  # any less, and the rounding of F would spoil the ratio
+_NO_QUADRATIC_REDUCTION = 1e-14  # smaller, since a quadratic model's is the square of the slope that is left
+
+# The tree that solves a model. Its gaps are tight, since near a solution the whole reduction is small.
+_LINEAR_MODEL_GAP = 1e-10
+_QUADRATIC_MODEL_GAP = 1e-15
+_GLOBAL_MODEL_WORK = 1.0  # about a second, as every iteration solves at least one model
+
+# The local search that follows if the tree does not finish.
+_LOCAL_MODEL_GAP = 1e-10  # the gain that a move must exceed, so that the search ends
+_LOCAL_MODEL_WORK = 1.0  # in all: as much again
+_LOCAL_MODEL_MOVE_WORK = _LOCAL_MODEL_WORK / 4  # for one move, so that there is room for several
+_MODEL_BIACTIVE_SIDE = 1e-7  # a side that counts as zero: well above what the LP solver leaves
+
+# Where the follower's Hessian vanishes.
+_VANISHED_HESSIAN_ROW = 1e-9  # a row of a smaller norm is within the LP solver's tolerance of zero
+_NEARBY_HESSIAN_DISTANCE = 1e-3  # relative to each y: small, but enough for a high power's curvature to show
+_LEAST_NEARBY_ROW_NORM = 1e-300  # so that a row that is zero there too is not divided by zero
 
 
 @dataclass(frozen=True)
 class Trial:
     predicted: float  # the reduction of F in the model
     response: Response | None  # None if no feasible point goes with the model's x
-    value: float
+    value: float  # F at that response, or infinity
     solved: bool = True  # whether the model was solved, so that no reduction means that it has none
 
     @property
     def why_no_step(self) -> str:
         return "the model predicts no reduction" if self.solved else "the model could not be solved"
 
-    def ratio(self, value: float) -> float:
-        return (value - self.value) / self.predicted
-
-
-def starting_point(levels: Levels, high_point_first: bool = False) -> Response:
-    """The response at the user's x or at the high point's; failing both, at one of some seeded x."""
-    for high in (high_point_first, not high_point_first):
-        z = levels.high_point_solution() if high else levels.bilevel.start
-        if z is not None and (response := levels.feasible_response(z)) is not None:
-            return response
-    bilevel = levels.bilevel
-    for z in scatter(bilevel.start, bilevel.lower, bilevel.upper, _OTHER_STARTS, np.random.default_rng(0)):
-        if levels.is_feasible(response := levels.followers.best_response(z)):
-            return response
-    raise Halt(
-        Code.FAILURE,
-        "no feasible start was found; give a start at which the follower has an optimum, or use method=auto",
-    )
+    def ratio(self, current_value: float) -> float:
+        """Of the actual to the predicted reduction: BIPA's rho_k, and BlTrust's r_k."""
+        return (current_value - self.value) / self.predicted
 
 
 class TrustModel:
-    def __init__(self, levels: Levels, big_m: float = 0.0, quadratic: bool = False) -> None:
-        self.levels, self.big_m, self.quadratic = levels, big_m, quadratic
-        self._work = _WORK
+    """A positive `big_m` chooses the papers' mixed-integer program. `quadratic` adds the term of curvature.py."""
 
-    def negligible(self, value: float) -> float:
-        """A predicted reduction that is none. A quadratic model's is the square of the slope that is left."""
-        return (1e-14 if self.quadratic else 1e-12) * max(1, abs(value))
+    def __init__(self, levels: Levels, big_m: float = 0.0, quadratic: bool = False) -> None:
+        self._levels = levels
+        self._big_m = big_m
+        self._is_quadratic = quadratic
+        self._tree_work = _GLOBAL_MODEL_WORK
+
+    def negligible_reduction(self, value: float) -> float:
+        """The predicted reduction that counts as none, where F has this value."""
+        relative = _NO_QUADRATIC_REDUCTION if self._is_quadratic else _NO_LINEAR_REDUCTION
+        return relative * max(1, abs(value))
 
     def try_step(self, current: Response, radius: float) -> Trial:
-        levels, unit = self.levels, min(radius, 1.0)
-        bilevel, mpec, w = levels.bilevel, levels.kkt.mpec, levels.lift(current)
+        """Solve the model around the current point, and find the true response to its x."""
+        levels = self._levels
+        w = levels.lift(current)
         if radius > DIVERGED:
-            raise Halt(
-                Code.FAILURE, "the trust region grows without end, so the problem may be unbounded; use method=auto"
-            )
-        error, status, step = mpec.infeasibility(w), Status.FAILED, None
-        hessian = curvature(mpec, w) if self.quadratic else None
-        hessian = None if hessian is None else hessian.scale_rows(np.full(len(w), unit))
-        for columns in (bilevel.x, np.arange(bilevel.n)):  # y is boxed too only if the model is unbounded in it
-            model = mpec.linearised(w, columns, radius, unit, min(2 * error, 1e-6))
-            model = replace(model, matrix=_with_secants(levels.kkt, model.matrix, w), hessian=hessian)
+            reason = "the trust region grows without end, so the problem may be unbounded; use method=auto"
+            raise Halt(Code.FAILURE, reason)
+
+        unit = min(radius, 1.0)  # of the model's step, so that the solvers' tolerances stay small beside the radius
+        status, step, model = self._solve_around(w, radius, unit)
+        predicted = 0.0 if step is None else -unit * model.value(step)
+        if step is None or predicted <= 0:
+            return Trial(predicted=0.0, response=None, value=np.inf, solved=status is Status.SOLVED)
+
+        # A leader's row that is curved or involves y can fail at the true response; x is then moved back onto it.
+        z = (w + unit * step)[: levels.bilevel.n]
+        response = levels.feasible_response(z)
+        value = np.inf if response is None else levels.bilevel.objective.value(response.z)
+        return Trial(predicted, response, value)
+
+    def _solve_around(self, w: Vector, radius: float, unit: float) -> tuple[Status, Vector | None, Lpec]:
+        """The status, the step d and the model, whose objective is (F(w + unit d) - F(w)) / unit to its order."""
+        kkt = self._levels.kkt
+        mpec = kkt.mpec
+        # A limit that w misses only by its own error counts as active, so that d = 0 is feasible.
+        active = min(2 * mpec.infeasibility(w), FEASIBILITY)
+        hessian = curvature(mpec, w) if self._is_quadratic else None
+        if hessian is not None:
+            hessian = hessian.scale_rows(np.full(len(w), unit))
+
+        status = Status.FAILED
+        step = None
+        x_and_y = np.arange(kkt.bilevel.n)
+        for boxed in (kkt.bilevel.x, x_and_y):  # y is boxed too only if the model is unbounded in it
+            model = mpec.linearised(w, boxed, radius, unit, active)
+            model = replace(model, matrix=_with_nearby_hessian(kkt, model.matrix, w), hessian=hessian)
             if not model.is_finite():
                 break
-            status, step = _by_big_m(model, self.big_m / unit, levels) if self.big_m else self._by_branching(model)
+            if self._big_m:
+                status, step = _by_big_m(model, self._big_m / unit, self._levels.clock)
+            else:
+                status, step = self._by_branching(model)
             if status is not Status.UNBOUNDED:
                 break
-        if step is None or (predicted := -unit * model.value(step)) <= 0:
-            return Trial(0.0, None, np.inf, solved=status is Status.SOLVED)
-        # A leader row that is curved or involves y can fail at the true response; x is then moved back onto it.
-        response = levels.feasible_response((w + unit * step)[: bilevel.n])
-        return Trial(predicted, response, np.inf if response is None else bilevel.objective.value(response.z))
+        return status, step, model
 
     def _by_branching(self, model: Lpec) -> tuple[Status, Vector]:
-        """A model too large to solve globally gets a local solution: from branch to branch across biactive pairs."""
-        clock = self.levels.clock
-        tree = ComplementarityTree(
-            model, clock, value=0.0, gap=1e-15 if self.quadratic else 1e-10, checked=False
-        ).search(self._work)
-        step, limit = np.zeros(len(model.cost)) if tree.point is None else tree.point, clock.work + _WORK
-        if not tree.proved:
-            self._work /= 2  # the next model will be much like this one
-        solved = tree.proved
-        while not tree.proved and clock.work < limit:
-            around = model.opening(model.pairs.smaller(step), model.pairs.sides(step).max(axis=1) <= 1e-7)
-            local = ComplementarityTree(around, clock, value=model.value(step), gap=1e-10, checked=False).search(
-                _WORK / 4
-            )
-            if local.point is None or local.unbounded:
-                solved = local.proved and not local.unbounded
-                break
-            step = local.point
-        return Status.UNBOUNDED if tree.unbounded else Status.SOLVED if solved else Status.FAILED, step
+        """Branch on the pairs, with d = 0 as the first incumbent. A model too large for that gets a local solution."""
+        clock = self._levels.clock
+        gap = _QUADRATIC_MODEL_GAP if self._is_quadratic else _LINEAR_MODEL_GAP
+        tree = ComplementarityTree(model, clock, value=0.0, gap=gap, checked=False)
+        tree.search(self._tree_work)
+        step = np.zeros(len(model.cost)) if tree.point is None else tree.point
+        is_solved = tree.proved
+        if not is_solved:
+            self._tree_work /= 2  # the next model will be much like this one
+            step, is_solved = _local_solution(model, step, clock)
+
+        if tree.unbounded:
+            return Status.UNBOUNDED, step
+        return (Status.SOLVED if is_solved else Status.FAILED), step
 
 
-def _with_secants(kkt: KktForm, slopes: Sparse, w: Vector) -> Sparse:
-    """At a minimum as flat as y^4 the Hessian is zero, and says nothing of how y follows x. Take it from nearby."""
-    rows, n, y = kkt.mpec.rows, kkt.bilevel.n, kkt.bilevel.y
-    flat = np.zeros(len(rows), dtype=bool)
-    flat[kkt.stationarity] = rows.curved[kkt.stationarity]
-    flat &= slopes.where(slopes.column < n).row_norms() < _FLAT
-    if not flat.any():
-        return slopes
-    near = w.copy()
-    near[y] += 1e-3 * np.maximum(np.abs(w[y]), 1) * np.random.default_rng(0).uniform(0.5, 1, len(y))
-    there = rows.jacobian(near).canonical()
-    there = there.where(flat[there.row] & (there.column < n) & np.isfinite(there.value))
-    return slopes + there.scale_rows(1 / np.maximum(there.row_norms(), 1e-300))
+def _local_solution(model: Lpec, step: Vector, clock: Clock) -> tuple[Vector, bool]:
+    """From branch to branch across biactive pairs. Returns the last step, and whether no such move improves it."""
+    work_limit = clock.work + _LOCAL_MODEL_WORK
+    while clock.work < work_limit:
+        is_biactive = model.pairs.sides(step).max(axis=1) <= _MODEL_BIACTIVE_SIDE
+        adjacent_branches = model.opening(model.pairs.smaller(step), is_biactive)
+        value = model.value(step)
+        tree = ComplementarityTree(adjacent_branches, clock, value=value, gap=_LOCAL_MODEL_GAP, checked=False)
+        tree.search(_LOCAL_MODEL_MOVE_WORK)
+        if tree.unbounded:
+            return step, False
+        if tree.point is None:
+            return step, tree.proved
+        step = tree.point
+    return step, False
 
 
-def _by_big_m(model: Lpec, big_m: float, levels: Levels) -> tuple[Status, Vector | None]:
-    """Problem (12) of the BIPA paper: one side is at most M z, the other at most M (1 - z)."""
-    pairs, n = model.pairs, len(model.cost)
-    count, rows = len(pairs), np.arange(2 * len(pairs))
-    switches = Sparse.of((2 * count, n + count), rows, n + rows // 2, np.tile([-big_m, big_m], count))
-    mixed = replace(
+def _with_nearby_hessian(kkt: KktForm, jacobian: Sparse, w: Vector) -> Sparse:
+    """At a minimum as flat as y^4 the follower's Hessian is zero, and says nothing of how y follows x.
+
+    Each such row of the stationarity conditions is taken from a nearby point instead, and scaled to norm one.
+    """
+    rows = kkt.mpec.rows
+    n = kkt.bilevel.n
+    y = kkt.bilevel.y
+    is_curved_stationarity = np.zeros(len(rows), dtype=bool)
+    is_curved_stationarity[kkt.stationarity] = rows.curved[kkt.stationarity]
+    norms_in_z = jacobian.where(jacobian.column < n).row_norms()
+    has_vanished = is_curved_stationarity & (norms_in_z < _VANISHED_HESSIAN_ROW)
+    if not has_vanished.any():
+        return jacobian
+
+    shares = np.random.default_rng(0).uniform(0.5, 1, len(y))  # unequal, so that a difference of two y moves too
+    nearby = w.copy()
+    nearby[y] += _NEARBY_HESSIAN_DISTANCE * np.maximum(np.abs(w[y]), 1) * shares
+    entries = rows.jacobian(nearby).canonical()
+    entries = entries.where(has_vanished[entries.row] & (entries.column < n) & np.isfinite(entries.value))
+    return jacobian + entries.scale_rows(1 / np.maximum(entries.row_norms(), _LEAST_NEARBY_ROW_NORM))
+
+
+def _by_big_m(model: Lpec, big_m: float, clock: Clock) -> tuple[Status, Vector | None]:
+    """Problem (12) of the BIPA paper. Each pair gets a binary z, and the rows (12f) and (12g):
+
+        first side <= M z,    second side <= M (1 - z).
+
+    That is exact only if M bounds both sides at the model's solution, which nothing checks.
+    """
+    pairs = model.pairs
+    n = len(model.cost)
+    count = len(pairs)
+    binaries = n + np.arange(count)
+
+    # A side is sign * (d[column] - bound). Pair i has the rows 2 i and 2 i + 1.
+    rows = np.arange(2 * count)
+    shape = 2 * count, n + count
+    binary_terms = Sparse.of(shape, rows, np.repeat(binaries, 2), np.tile([-big_m, big_m], count))
+    side_terms = Sparse.of(shape, rows, pairs.column.ravel(), pairs.sign.ravel())
+    right_sides = (pairs.sign * pairs.bound + [0, big_m]).ravel()
+    program = replace(
         model,
         cost=np.r_[model.cost, np.zeros(count)],
-        matrix=Sparse.stack(
-            [model.matrix, switches + Sparse.of(switches.shape, rows, pairs.column.ravel(), pairs.sign.ravel())]
-        ),
+        matrix=Sparse.stack([model.matrix, binary_terms + side_terms]),
         row_lower=np.r_[model.row_lower, np.full(2 * count, -np.inf)],
-        row_upper=np.r_[model.row_upper, (pairs.sign * pairs.bound + [0, big_m]).ravel()],
+        row_upper=np.r_[model.row_upper, right_sides],
         lower=np.r_[model.lower, np.zeros(count)],
         upper=np.r_[model.upper, np.ones(count)],
         pairs=Pairs.none(),
-        integers=n + np.arange(count),
+        integers=binaries,
     )
-    found = solve_mip(mixed, levels.clock)
-    return found.status, found.points[-1][:n] if found.status is Status.SOLVED else None
+    outcome = solve_mip(program, clock)
+    if outcome.status is not Status.SOLVED:
+        return outcome.status, None
+    return outcome.status, outcome.points[-1][:n]
