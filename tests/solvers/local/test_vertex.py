@@ -6,20 +6,24 @@ from generators.random_linear import draw, enumerate_optimum, spell
 from hypothesis import given
 from support import agrees, run_of, seeds
 
-from bilevel_nl._solvers.local.vertex.walk import Walk
+from bilevel_nl._solvers.local.vertex.phase_two import Walk
 from bilevel_nl._solvers.local.vertex.working_set import WorkingSet
 
 
 @given(seeds)
 def test_vertex_ends_at_a_local_minimum(solve, seed):
     problem = draw(seed, coupling=False)
-    result, optimum = solve(spell(problem)[0], method="vertex"), enumerate_optimum(problem)
+    result = solve(spell(problem)[0], method="vertex")
+    optimum = enumerate_optimum(problem)
     if not result.solved:
         agrees(result, optimum)
         return
     assert result.code == 1 or (result.code, result.leader_objective) == (0, pytest.approx(optimum))
-    z, unit = np.array([result.values.get(f"z{j}", 0) for j in range(len(problem.d))]), np.eye(len(problem.d))
-    problem.G, problem.e = np.vstack([problem.G, unit, -unit]), np.r_[problem.e, z + 1e-3, -z + 1e-3]
+    # It is the global optimum in a small box around itself.
+    z = np.array([result.values.get(f"z{j}", 0) for j in range(len(problem.d))])
+    identity = np.eye(len(z))
+    problem.G = np.vstack([problem.G, identity, -identity])
+    problem.e = np.r_[problem.e, z + 1e-3, -z + 1e-3]
     assert enumerate_optimum(problem) == pytest.approx(result.leader_objective, abs=1e-7)
 
 
@@ -66,8 +70,13 @@ def test_the_working_set_stays_exact_through_many_updates():
     C[11] = C[0] - 2 * C[1]
     rows = WorkingSet(C)
     for j in random.integers(12, size=500).tolist():
-        rows.drop(j) if j in rows.J else rows.add(j)
-        held, weights, vector = C[rows.J], random.normal(size=len(rows.J)), random.normal(size=6)
+        if j in rows.J:
+            rows.drop(j)
+        else:
+            rows.add(j)
+        held = C[rows.J]
+        weights = random.normal(size=len(rows.J))
+        vector = random.normal(size=6)
         assert not rows.J or np.linalg.matrix_rank(held) == len(rows.J)
         assert rows.combination(weights @ held) == pytest.approx(weights, abs=1e-9)
         assert rows.project(vector) == pytest.approx(vector - np.linalg.pinv(held) @ held @ vector, abs=1e-9)
