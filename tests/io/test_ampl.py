@@ -239,23 +239,24 @@ def test_write_only_translates(tmp_path):
     assert bilevel_nl.solve(tmp_path / "out.nl").values["toll"] == pytest.approx(7)
 
 
+def bounds_by_name(problem):
+    return sorted(zip(problem.names[VAR], problem.lower, problem.upper))
+
+
 def test_cute_models_translate_as_ampl_did(shared):
     models = sorted((shared / "problems/cute").glob("*.mod"))
     assert len(models) == 96
     for path in models:
-        ours, theirs = problem_of(path), read_nl(path.with_suffix(".nl"))
-        assert sorted(zip(ours.names[VAR], ours.lower, ours.upper)) == sorted(
-            zip(theirs.names[VAR], theirs.lower, theirs.upper)
-        ), path
+        translated = problem_of(path)
+        by_ampl = read_nl(path.with_suffix(".nl"))
+        assert bounds_by_name(translated) == bounds_by_name(by_ampl), path
         random = np.random.default_rng(0)
-        point = {name: theirs.start.get(j, 0) + random.uniform(0.01, 0.1) for j, name in enumerate(theirs.names[VAR])}
-        for mine, reference in zip(values_by_name(ours, point), values_by_name(theirs, point)):
-            assert mine.keys() == reference.keys(), path
-            for name in mine:  # AMPL may turn a row round
-                assert np.sort(np.ravel(mine[name])) == pytest.approx(np.sort(np.ravel(reference[name])), 1e-8, 1e-8), (
-                    path,
-                    name,
-                )
+        point = {name: by_ampl.start.get(j, 0) + random.uniform(0.01, 0.1) for j, name in enumerate(by_ampl.names[VAR])}
+        for values, reference in zip(values_by_name(translated, point), values_by_name(by_ampl, point)):
+            assert values.keys() == reference.keys(), path
+            for name in values:  # AMPL may turn a row round
+                expected = pytest.approx(np.sort(np.ravel(reference[name])), rel=1e-8, abs=1e-8)
+                assert np.sort(np.ravel(values[name])) == expected, (path, name)
 
 
 def test_a_parameter_in_a_tuple_selects_a_slice(solve):

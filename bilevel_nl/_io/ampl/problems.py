@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from .entities import Entity, Held
-from .evaluate import ExpressionEvaluator, Scope
+from .entity import Entity, Held
+from .evaluator import AmplEvaluator, Scope
+from .indexing import bindings, scope_at
 from .syntax import SyntaxNode
 from .values import Fault, Key, spell
 
-_KINDS = ("var", "row", "objective")
+_KINDS_IN_A_PROBLEM = ("var", "row", "objective")
+_INITIAL_PROBLEM = "Initial"  # AMPL's name for the one that exists from the start
 
 
 @dataclass
-class _State:
+class _NamedProblem:
     options: dict[str, str]
     held: dict[str, Held] = field(default_factory=dict)  # by name; whatever is not here is no part of the problem
 
@@ -21,14 +23,14 @@ class _State:
 class NamedProblems:
     """The current problem's choices live in the entities, so `fix`, `drop` and declarations act on it alone."""
 
-    def __init__(self, evaluator: ExpressionEvaluator, options: dict[str, str]) -> None:
+    def __init__(self, evaluator: AmplEvaluator, options: dict[str, str]) -> None:
         self._evaluator = evaluator
         self._declarations: dict[str, SyntaxNode] = {}
-        self._current: tuple[str, Key] = "Initial", ()
-        self._states = {self._current: _State(options)}
+        self._current: tuple[str, Key] = _INITIAL_PROBLEM, ()
+        self._problems = {self._current: _NamedProblem(options)}  # each is made when it is first used
 
     def __contains__(self, name: str) -> bool:
-        return name == "Initial" or name in self._declarations
+        return name == _INITIAL_PROBLEM or name in self._declarations
 
     @property
     def name(self) -> str:
@@ -36,7 +38,7 @@ class NamedProblems:
 
     @property
     def options(self) -> dict[str, str]:
-        return self._states[self._current].options
+        return self._problems[self._current].options
 
     def declare(self, node: SyntaxNode) -> None:
         _, name, indexing, _ = node.args
@@ -49,38 +51,47 @@ class NamedProblems:
     def switch(self, name: str, key: Key) -> None:
         if name not in self:
             raise Fault(f"{name} is not a problem; declare it as `problem {name}: ...;`")
-        if (name, key) not in self._states:
-            self._states[name, key] = self._chosen(name, key)
-        members = [e for e in self._evaluator.entities.values() if e.kind in _KINDS and e.definition is None]
-        self._states[self._current].held = {entity.name: entity.held for entity in members}
+        if (name, key) not in self._problems:
+            self._problems[name, key] = self._as_declared(name, key)
+        entities = [entity for entity in self._evaluator.entities.values() if _can_be_held(entity)]
+        self._problems[self._current].held = {entity.name: entity.held for entity in entities}
         self._current = name, key
-        for entity in members:
-            entity.held = self._states[name, key].held.get(entity.name) or Held(everything=True)
+        held = self._problems[self._current].held
+        for entity in entities:
+            entity.held = held.get(entity.name) or Held(everything=True)
 
-    def _chosen(self, name: str, key: Key) -> _State:
+    def _as_declared(self, name: str, key: Key) -> _NamedProblem:
+        """It starts with a copy of the current options."""
         if name in self._declarations:
             _, _, indexing, items = self._declarations[name].args
-            for member, scope in self._evaluator.bindings(indexing, {}):
+            for member, scope in bindings(self._evaluator, indexing, {}):
                 if member == key:
-                    state = _State(dict(self.options))
-                    self._choose(items, scope, state.held)
-                    return state
+                    problem = _NamedProblem(dict(self.options))
+                    self._include_items(problem, items, scope)
+                    return problem
         raise Fault(f"{spell(name, key)} is outside the index set of {name}")
 
-    def _choose(self, items: SyntaxNode, scope: Scope, held: dict[str, Held]) -> None:
-        for indexing, item in (item.args for item in items.args):
-            for _, inner in self._evaluator.bindings(indexing, scope):
-                if item.kind == "items":
-                    self._choose(item, inner, held)
-                    continue
-                entity = self._member(item.args[0])
-                if item.args[1] is None:
-                    held[entity.name] = Held()
+    def _include_items(self, problem: _NamedProblem, items: SyntaxNode, scope: Scope) -> None:
+        for item in items.args:
+            indexing, listed = item.args
+            for _, inner in bindings(self._evaluator, indexing, scope):
+                if listed.kind == "items":  # a list in parentheses
+                    self._include_items(problem, listed, inner)
                 else:
-                    self._evaluator.scope_at(entity, key := self._evaluator.key(item.args[1], inner))
-                    held.setdefault(entity.name, Held(everything=True)).discard(key)
+                    self._include_reference(problem, listed, inner)
 
-    def _member(self, name: str) -> Entity:
-        if (entity := self._evaluator.entities.find(name)).kind not in _KINDS:
+    def _include_reference(self, problem: _NamedProblem, reference: SyntaxNode, scope: Scope) -> None:
+        name, subscripts, _ = reference.args
+        entity = self._evaluator.entities.find(name)
+        if entity.kind not in _KINDS_IN_A_PROBLEM:
             raise Fault(f"{name} is a {entity.kind}; a problem lists only variables, rows and objectives")
-        return entity
+        if subscripts is None:
+            problem.held[name] = Held()
+            return
+        key = self._evaluator.key(subscripts, scope)
+        scope_at(self._evaluator, entity, key)  # refuses a subscript outside the index set
+        problem.held.setdefault(name, Held(everything=True)).discard(key)
+
+
+def _can_be_held(entity: Entity) -> bool:
+    return entity.kind in _KINDS_IN_A_PROBLEM and entity.definition is None
