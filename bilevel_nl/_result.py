@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-_STATUS = {1: "feasible", 2: "infeasible", 3: "unbounded", 4: "limit", 5: "failure"}
+# By the hundreds of the code, which is how AMPL sorts outcomes. Codes below 100 are optimal or local.
+_STATUS_BY_HUNDREDS = {1: "feasible", 2: "infeasible", 3: "unbounded", 4: "limit", 5: "failure"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Verification:
     follower: str | None
     """How the follower is known to be optimal: "proved" or "searched". None if there is no follower."""
     follower_gain: float
+    """What a follower was found to gain by leaving the point, when its problem was solved afresh."""
     stationarity: str | None
     """"strong", "B", or None if no test passed."""
     proof: str | None = None
@@ -65,10 +67,13 @@ class Result:
     @property
     def status(self) -> str:
         """One of optimal, local, feasible, infeasible, unbounded, limit and failure."""
-        return _STATUS.get(self.code // 100) or ("optimal" if self.code == 0 else "local")
+        if self.code == 0:
+            return "optimal"
+        return _STATUS_BY_HUNDREDS.get(self.code // 100, "local")
 
     @property
     def solved(self) -> bool:
+        """Whether the status is optimal, local or feasible."""
         return self.code < 200
 
     @property

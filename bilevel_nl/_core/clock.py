@@ -7,19 +7,21 @@ from collections.abc import Callable, Iterator
 
 from .errors import Code, Halt
 
-_GRACE = 0.6  # seconds
+# Seconds past the limit in which a last point may be checked. It is less than the watchdog's wait in process.py, so
+# that the check ends before the process is made to.
+_GRACE_SECONDS = 0.6
 
 
 class Clock:
     def __init__(self, limit: float = math.inf) -> None:
         self.started = time.monotonic()
-        self.limit = limit
+        self.limit = limit  # in seconds from the start
         self.interrupted = False
         # Counted from iterations and problem sizes, never from time, so that runs repeat. A unit is
         # about a second on a plain core.
         self.work = 0.0
         self.allowance = math.inf  # the work at which the present descent is given up
-        self.raised: BaseException | None = None  # by the user's own code; it ends the run, and then comes through
+        self.raised: BaseException | None = None  # by the user's own code; it ends the run, and is raised again
         self.pulse: Callable[[], None] | None = None  # called whenever a solver looks at the clock
 
     def elapsed(self) -> float:
@@ -46,15 +48,19 @@ class Clock:
     @contextlib.contextmanager
     def grace(self, needed: bool = True) -> Iterator[None]:
         """If `needed`, a moment past the limit or the interrupt, in which a method's last point may be checked."""
-        limit, interrupted = self.limit, self.interrupted
+        limit = self.limit
+        was_interrupted = self.interrupted
         if needed:
-            self.limit, self.interrupted = self.elapsed() + _GRACE, False
+            self.limit = self.elapsed() + _GRACE_SECONDS
+            self.interrupted = False
         try:
             yield
         finally:
-            self.limit, self.interrupted = limit, interrupted or self.interrupted
+            self.limit = limit
+            self.interrupted = was_interrupted or self.interrupted
 
     def halt(self) -> Halt:
+        """Why the run must stop, given that the clock has expired."""
         if self.interrupted or self.raised is not None:
             return Halt(Code.INTERRUPTED, "")
         return Halt(Code.TIME_LIMIT, f"timelimit={self.limit:g}")

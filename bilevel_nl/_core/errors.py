@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Code(IntEnum):
-    """AMPL's solve_result_num. docs/results.md explains each."""
+    """AMPL's solve_result_num, whose hundreds give the kind of outcome. docs/results.md explains each."""
 
     GLOBAL = 0
     LOCAL = 1

@@ -19,7 +19,11 @@ from .clock import Clock
 S = TypeVar("S")
 T = TypeVar("T")
 
-_PATIENCE = 0.8  # seconds
+# Seconds that the solvers get to stop by themselves. It covers the clock's grace period, and keeps the exit within a
+# second of the limit or the signal.
+_WATCHDOG_WAIT = 0.8
+_WATCHDOG_POLL = 0.25  # seconds between looks at the clock, which may expire with no signal, or have its limit changed
+
 children: set[Any] = set()  # of subprocess.Popen, which must not outlive an abrupt exit
 
 
@@ -30,7 +34,7 @@ def single_threaded_blas() -> None:
 
 
 def without_collector(read: Callable[[S], T], source: S) -> T:
-    """Reading makes millions of tuples that all stay alive, and the collector would visit each many times."""
+    """Reading makes millions of tuples that all stay alive, and the garbage collector would visit each many times."""
     gc.disable()
     try:
         return read(source)
@@ -58,25 +62,28 @@ class Watchdog:
     """
 
     def __init__(self, clock: Clock, last_resort: Callable[[], int]) -> None:
-        self._clock, self._last_resort = clock, last_resort
-        self._done, self._finishing = threading.Event(), threading.Lock()
+        self._clock = clock
+        self._last_resort = last_resort
+        self._done = threading.Event()
+        self._finishing = threading.Lock()  # so that only one of the two threads writes a result
         self._receiver, self._sender = socket.socketpair()
 
     def __enter__(self) -> Watchdog:
         self._sender.setblocking(False)
         # Python runs a handler only between bytecodes, but writes to this socket as the signal arrives.
-        self._wakeup = signal.set_wakeup_fd(self._sender.fileno())
-        self._handlers = {number: signal.signal(number, self._interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+        self._old_wakeup = signal.set_wakeup_fd(self._sender.fileno())
+        signals = (signal.SIGINT, signal.SIGTERM)
+        self._old_handlers = {number: signal.signal(number, self._interrupt) for number in signals}
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self.stand_down()
-        self._sender.send(b"\0")
+        self._sender.send(b"\0")  # wakes the thread
         self._thread.join()
-        signal.set_wakeup_fd(self._wakeup)
-        for number, handler in self._handlers.items():
+        signal.set_wakeup_fd(self._old_wakeup)
+        for number, handler in self._old_handlers.items():
             signal.signal(number, handler)
         self._receiver.close()
         self._sender.close()
@@ -91,10 +98,12 @@ class Watchdog:
 
     def _watch(self) -> None:
         while not (self._done.is_set() or self._clock.expired()):
-            if select.select([self._receiver], [], [], min(max(self._clock.remaining(), 0), 0.25))[0]:
-                self._clock.interrupted |= not self._done.is_set()
-        self.halt = self._clock.halt()
-        if not self._done.wait(_PATIENCE):
+            timeout = min(max(self._clock.remaining(), 0), _WATCHDOG_POLL)
+            woken, _, _ = select.select([self._receiver], [], [], timeout)
+            if woken and not self._done.is_set():  # so it was by a signal
+                self._clock.interrupted = True
+        self.halt = self._clock.halt()  # for `last_resort`
+        if not self._done.wait(_WATCHDOG_WAIT):
             with self._finishing:
                 if not self._done.is_set():
                     leave(self._last_resort())
