@@ -17,27 +17,31 @@ def solve(model, **keywords):
 
 @pytest.fixture
 def market():
-    """A leader and two rivals, each a member of an indexed block."""
+    """A leader and two competing firms, each a member of an indexed block."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, None))
-    m.rival = pyo.Block([1, 2])
-    for rival in m.rival.values():
-        rival.q = pyo.Var(bounds=(0, None))
-    m.price = pyo.Expression(expr=12 - m.x - m.rival[1].q - m.rival[2].q)
-    for rival in m.rival.values():
-        rival.profit = pyo.Objective(expr=m.price * rival.q, sense=pyo.maximize)
+    m.firm = pyo.Block([1, 2])
+    for firm in m.firm.values():
+        firm.q = pyo.Var(bounds=(0, None))
+    m.price = pyo.Expression(expr=12 - m.x - m.firm[1].q - m.firm[2].q)
+    for firm in m.firm.values():
+        firm.profit = pyo.Objective(expr=m.price * firm.q, sense=pyo.maximize)
     m.profit = pyo.Objective(expr=m.price * m.x, sense=pyo.maximize)
-    declare_follower(m.rival)
+    declare_follower(m.firm)
     return m
 
 
 @pytest.fixture
 def lp():
     m = pyo.ConcreteModel()
-    m.x, m.y, m.spare = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.x = pyo.Var(bounds=(0, 4))
+    m.y = pyo.Var(bounds=(0, None))
+    m.spare = pyo.Var(bounds=(0, None))
     m.F = pyo.Objective(expr=3 * m.x - m.y, sense=pyo.maximize)
-    m.f, m.need = pyo.Objective(expr=2 * m.y + 5 * m.spare), pyo.Constraint(expr=m.y + m.spare - m.x >= 0)
-    m.rc, m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.f = pyo.Objective(expr=2 * m.y + 5 * m.spare)
+    m.need = pyo.Constraint(expr=m.y + m.spare - m.x >= 0)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     declare_follower(m.f, [m.y, m.spare], m.need)
     return m
 
@@ -45,20 +49,21 @@ def lp():
 def test_each_index_is_a_follower_and_any_may_be_fixed(market):
     for fixed, profit in ((None, 12), (1, 12.5), (2, 16)):
         if fixed:
-            market.rival[fixed].q.fix(2)
+            market.firm[fixed].q.fix(2)
         assert "Warning" not in solve(market).solver.message
         assert market.profit() == pytest.approx(profit)
-    market.rival[1].q.unfix(), market.rival[2].q.unfix()
+    market.firm[1].q.unfix()
+    market.firm[2].q.unfix()
     solve(market.clone())
     solve(market)
     assert market.profit() == pytest.approx(12)
 
 
 def test_a_late_row_is_named_until_the_follower_is_declared_again(market):
-    market.rival[1].cap = pyo.Constraint(expr=market.rival[1].q <= 1)
-    assert "rival[1].cap came after the declaration of the follower rival[1]" in solve(market).solver.message
+    market.firm[1].cap = pyo.Constraint(expr=market.firm[1].q <= 1)
+    assert "firm[1].cap came after the declaration of the follower firm[1]" in solve(market).solver.message
     assert market.x.value == pytest.approx(9)
-    declare_follower(market.rival)
+    declare_follower(market.firm)
     assert "Warning" not in solve(market).solver.message
     assert market.x.value == pytest.approx(5.5)
 
@@ -78,7 +83,8 @@ def test_declaring_again_replaces(lp):
 
 def test_an_equilibrium_declared_again_and_with_a_fixed_variable():
     m = pyo.ConcreteModel()
-    m.toll, m.s = pyo.Var(bounds=(0, 20)), pyo.Var([1, 2], bounds=(0, None))
+    m.toll = pyo.Var(bounds=(0, 20))
+    m.s = pyo.Var([1, 2], bounds=(0, None))
     m.revenue = pyo.Objective(expr=m.toll * m.s[1], sense=pyo.maximize)
     m.s[2].fix(0)
     for demand in (10, 13):
@@ -92,7 +98,8 @@ def test_an_equilibrium_declared_again_and_with_a_fixed_variable():
 @pytest.mark.parametrize(("held", "other"), [(0, 6), (3, None)])
 def test_a_fixed_variable_keeps_its_pair(held, other):
     m = pyo.ConcreteModel()
-    m.s, cost = pyo.Var([1, 2]), {1: 7, 2: 4}
+    m.s = pyo.Var([1, 2])
+    cost = {1: 7, 2: 4}
     m.pair = Complementarity([1, 2], rule=lambda m, i: complements(m.s[i] >= 0, cost[i] - 10 + m.s[1] + m.s[2] >= 0))
     m.s[1].fix(held)
     assert solve(m).solver.id == (0 if other else 200)
@@ -101,24 +108,23 @@ def test_a_fixed_variable_keeps_its_pair(held, other):
 
 def test_one_inequality_beside_an_expression():
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(), pyo.Var()
-    m.a, m.b = (
-        Complementarity(expr=complements(m.x >= 0, m.x + 2)),
-        Complementarity(expr=complements(m.y <= 1, m.y - 3)),
-    )
+    m.x = pyo.Var()
+    m.y = pyo.Var()
+    m.a = Complementarity(expr=complements(m.x >= 0, m.x + 2))
+    m.b = Complementarity(expr=complements(m.y <= 1, m.y - 3))
     solve(m)
     assert (m.x.value, m.y.value) == pytest.approx((0, 1))
 
 
 def test_messages_use_the_users_names(market):
-    market.rival[2].cap = pyo.Constraint(expr=market.x <= 20)
-    declare_follower(market.rival[2])
-    assert "no variable of the follower rival[2]" in solve(market).solver.message
+    market.firm[2].cap = pyo.Constraint(expr=market.x <= 20)
+    declare_follower(market.firm[2])
+    assert "no variable of the follower firm[2]" in solve(market).solver.message
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 1))
     m.pair = Complementarity(expr=complements(m.x >= 2, m.x >= 0))
     m.x.fix(1)
-    assert not any(ours in solve(m).solver.message for ours in (".e", ".v"))
+    assert not any(ending in solve(m).solver.message for ending in (".e", ".v"))
 
 
 def test_keywords_bounds_suffixes_and_store_to(lp, tmp_path, capsys):

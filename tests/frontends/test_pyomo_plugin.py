@@ -82,7 +82,8 @@ def test_a_mistake_is_told_in_the_models_names(solver, m, caplog):
 
 def test_several_followers(solver):
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var([1, 2], bounds=(0, None))
+    m.x = pyo.Var(bounds=(0, None))
+    m.y = pyo.Var([1, 2], bounds=(0, None))
     price = 12 - m.x - m.y[1] - m.y[2]
     m.F = pyo.Objective(expr=price * m.x, sense=pyo.maximize)
     m.f = pyo.Objective([1, 2], rule=lambda m, i: price * m.y[i], sense=pyo.maximize)
@@ -94,7 +95,8 @@ def test_several_followers(solver):
 
 def test_a_variational_inequality():
     m = pyo.ConcreteModel()
-    m.toll, m.flow = pyo.Var(bounds=(0, 20)), pyo.Var([1, 2], bounds=(0, None))
+    m.toll = pyo.Var(bounds=(0, 20))
+    m.flow = pyo.Var([1, 2], bounds=(0, None))
     m.F = pyo.Objective(expr=m.toll * m.flow[1], sense=pyo.maximize)
     m.demand = pyo.Constraint(expr=m.flow[1] + m.flow[2] == 6)
     declare_equilibrium([(m.flow[1], m.toll + m.flow[1] + m.flow[2] / 2), (m.flow[2], 7)], rows=m.demand)
@@ -115,7 +117,8 @@ def test_a_variational_inequality():
 )
 def test_pairs_that_pyomos_own_rewriting_gets_wrong(solver, bounds, condition, target, expected):
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=bounds), pyo.Var()
+    m.x = pyo.Var(bounds=bounds)
+    m.y = pyo.Var()
     m.F = pyo.Objective(expr=(m.x - target[0]) ** 2 + (m.y - target[1]) ** 2)
     m.pair = Complementarity(expr=condition(m.x, m.y))
     components = [item.name for item in m.component_objects(active=True)]

@@ -13,7 +13,6 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
 from bilevel_nl._core.errors import Code
-from bilevel_nl._io.problem import ROW, VAR
 from bilevel_nl._result import Result
 
 from .running import VERSION, solve_model
@@ -46,52 +45,79 @@ class ContribSolver(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         config = self.config(value=keywords, preserve_implicit=True)
-        results, log = Results(), io.StringIO()
+        results = Results()
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
-        given = {"timelimit": config.time_limit, "threads": config.threads or None}
-        settings = {name: value for name, value in given.items() if value is not None} | config.solver_options.value()
-        result, translation = solve_model(model, settings, [*config.tee, log], shown=bool(config.tee))
+        log = io.StringIO()
+        result, translation = solve_model(model, _settings(config), [*config.tee, log], shown=bool(config.tee))
 
-        results.termination_condition = _CONDITION.get(Code(result.code), TerminationCondition.error)
-        found = SolutionStatus.feasible if result.values else SolutionStatus.noSolution
-        results.solution_status = SolutionStatus.optimal if result.code < 100 else found
-        results.incumbent_objective, results.objective_bound = result.leader_objective, result.bound
-        results.solver_name, results.solver_version, results.solver_config = "bilevel_nl", VERSION, config
-        results.solver_log, results.timing_info.wall_time = log.getvalue(), result.seconds
-        results.extra_info.code, results.extra_info.message = result.code, result.message
-        results.solution_loader = loader = _Loader(result, translation)
-        if config.raise_exception_on_nonoptimal_result and result.code >= 100:
+        _describe_outcome(results, result)
+        results.solver_name = "bilevel_nl"
+        results.solver_version = VERSION
+        results.solver_config = config
+        results.solver_log = log.getvalue()
+        loader = _SolutionLoader(result, translation)
+        results.solution_loader = loader
+        if config.raise_exception_on_nonoptimal_result and result.code >= Code.FEASIBLE:
             raise NoOptimalSolutionError
         if config.load_solutions:
             loader.load_solution()
         return results
 
 
-class _Loader:
+def _settings(config: Any) -> dict[str, object]:
+    """Our own options overrule Pyomo's general ones."""
+    settings: dict[str, object] = {}
+    if config.time_limit is not None:
+        settings["timelimit"] = config.time_limit
+    if config.threads:
+        settings["threads"] = config.threads
+    return settings | config.solver_options.value()
+
+
+def _describe_outcome(results: Any, result: Result) -> None:
+    results.termination_condition = _CONDITION.get(Code(result.code), TerminationCondition.error)
+    if result.code < Code.FEASIBLE:
+        results.solution_status = SolutionStatus.optimal
+    elif result.values:
+        results.solution_status = SolutionStatus.feasible
+    else:
+        results.solution_status = SolutionStatus.noSolution
+    results.incumbent_objective = result.leader_objective
+    results.objective_bound = result.bound
+    results.timing_info.wall_time = result.seconds
+    results.extra_info.code = result.code
+    results.extra_info.message = result.message
+
+
+class _SolutionLoader:
     """Pyomo's solution loader, whose base class differs from release to release."""
 
     def __init__(self, result: Result, translation: Translation) -> None:
-        self._result, self._translation = result, translation
+        self._result = result
+        self._translation = translation
 
-    def _chosen(self, numbers: list[tuple[Any, float]], items: Any) -> Any:
+    def _select(self, numbers: list[tuple[Any, float]], wanted: Any) -> Any:
+        """The numbers of the wanted variables or rows, or of all if that is None."""
         if not self._result.values:
             raise NoSolutionError
-        found = ComponentMap(numbers)
-        return found if items is None else ComponentMap((item, found[item]) for item in items if item in found)
+        by_item = ComponentMap(numbers)
+        if wanted is None:
+            return by_item
+        return ComponentMap((item, by_item[item]) for item in wanted if item in by_item)
 
     def get_number_of_solutions(self) -> int:
-        return int(bool(self._result.values))
+        return 1 if self._result.values else 0
 
     def get_vars(self, vars_to_load: Any = None) -> Any:
-        return self._chosen(self._translation.values(self._result), vars_to_load)
+        return self._select(self._translation.values(self._result), vars_to_load)
 
     get_primals = get_vars
 
     def get_duals(self, cons_to_load: Any = None) -> Any:
-        return dict(self._chosen(self._translation.own(ROW, self._result.multipliers), cons_to_load))
+        return dict(self._select(self._translation.duals(self._result), cons_to_load))
 
     def get_reduced_costs(self, vars_to_load: Any = None) -> Any:
-        return self._chosen(self._translation.own(VAR, self._result.reduced_costs), vars_to_load)
+        return self._select(self._translation.reduced_costs(self._result), vars_to_load)
 
     def load_vars(self, vars_to_load: Any = None) -> None:
         for variable, value in self.get_vars(vars_to_load).items():

@@ -22,21 +22,23 @@ from bilevel_nl._result import Result
 from .running import VERSION, environment_settings, solve_model
 from .translation import Translation
 
-_CONDITION = {
+_CONDITION_BY_STATUS = {
     "optimal": TerminationCondition.optimal,
     "local": TerminationCondition.optimal,
     "feasible": TerminationCondition.feasible,
     "infeasible": TerminationCondition.infeasible,
     "unbounded": TerminationCondition.unbounded,
     "failure": TerminationCondition.error,
+    "limit": TerminationCondition.userInterrupt,
+}
+_CONDITION_BY_CODE: dict[int, Any] = {  # where the code says more than the status
     Code.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Code.TIME_LIMIT_NO_POINT: TerminationCondition.maxTimeLimit,
     Code.ITERATION_LIMIT: TerminationCondition.maxIterations,
     Code.ITERATION_LIMIT_NO_POINT: TerminationCondition.maxIterations,
-    "limit": TerminationCondition.userInterrupt,
 }
 # Arguments of Pyomo's file-based solvers that mean nothing here, since no file is written.
-_IGNORED = {
+_IGNORED_ARGUMENTS = {
     "symbolic_solver_labels", "keepfiles", "report_timing", "file_determinism", "io_options", "suffixes", "warmstart",
     "solnfile", "solver_io", "executable", "skip_trivial_constraints", "output_fixed_variable_bounds",
     "export_nonlinear_variables", "export_defined_variables", "linear_presolve", "scale_model", "select",
@@ -82,23 +84,29 @@ class Solver(contextlib.AbstractContextManager["Solver"]):
         solver_options: dict[str, object] | None = None,
         **others: object,
     ) -> Any:
-        if unknown := sorted(others.keys() - _IGNORED):
-            raise InputError(
-                f"solve has no argument {unknown[0]}; give solver options as options={{{unknown[0]!r}: ...}}"
-            )
-        settings = environment_settings() | {**self.options, **dict(parse_settings(options_string))}
-        settings |= {**(solver_options or {}), **(options or {})}
-        settings |= {"timelimit": timelimit} if timelimit is not None else {}
+        if unknown := sorted(others.keys() - _IGNORED_ARGUMENTS):
+            name = unknown[0]
+            raise InputError(f"solve has no argument {name}; give solver options as options={{{name!r}: ...}}")
+
+        # Each source of options overrules those before it.
+        settings = environment_settings()
+        settings |= {**self.options}
+        settings |= dict(parse_settings(options_string))
+        settings |= {**(solver_options or {})}
+        settings |= {**(options or {})}
+        if timelimit is not None:
+            settings["timelimit"] = timelimit
+
         shown = bool(tee or make_options(settings).outlev)
         with contextlib.ExitStack() as files:
             logs: list[TextIO] = [sys.stdout] if shown else []
             if logfile is not None:
-                try:
-                    logs.append(files.enter_context(open(logfile, "w", encoding="utf-8")))
-                except OSError as error:
-                    raise write_error(Path(logfile), error) from None
+                logs.append(files.enter_context(_open_log(logfile)))
             result, translation = solve_model(model, settings, logs, shown)
-        results = _results(result, translation)
+
+        results = SolverResults()
+        _describe_problem(results.problem, result, translation)
+        _describe_outcome(results.solver, result)
         if result.values:
             solution, symbols = _solution(result, translation)
             if load_solutions:
@@ -110,43 +118,63 @@ class Solver(contextlib.AbstractContextManager["Solver"]):
         return results
 
 
-def _results(result: Result, translation: Translation) -> Any:
-    results = SolverResults()
-    problem, solver = results.problem, results.solver
+def _open_log(path: str | Path) -> TextIO:
+    try:
+        return open(path, "w", encoding="utf-8")
+    except OSError as error:
+        raise write_error(Path(path), error) from None
+
+
+def _describe_problem(problem: Any, result: Result, translation: Translation) -> None:
     problem.name = translation.model.name
-    problem.number_of_variables, problem.number_of_constraints, problem.number_of_objectives = (
-        len(translation.items[kind]) for kind in (VAR, ROW, OBJECTIVE)
-    )
+    problem.number_of_variables = len(translation.items[VAR])
+    problem.number_of_constraints = len(translation.items[ROW])
+    problem.number_of_objectives = len(translation.items[OBJECTIVE])
     objective = translation.objective
-    maximises = objective is not None and objective.sense == maximize
-    problem.sense = maximize if maximises else minimize
-    worst = -math.inf if maximises else math.inf
-    reached = worst if result.leader_objective is None else result.leader_objective
-    bound = -worst if result.bound is None else result.bound
-    problem.lower_bound, problem.upper_bound = (reached, bound) if maximises else (bound, reached)
-    solver.name, solver.message, solver.id, solver.time = "bilevel_nl", result.message, result.code, result.seconds
-    solver.status = (
-        SolverStatus.ok if result.code < 100 else SolverStatus.warning if result.code < 500 else SolverStatus.error
-    )
-    solver.termination_condition = _CONDITION.get(result.code) or _CONDITION[result.status]
-    return results
+    if objective is not None and objective.sense == maximize:
+        problem.sense = maximize
+        lower, upper = result.leader_objective, result.bound
+    else:
+        problem.sense = minimize
+        lower, upper = result.bound, result.leader_objective
+    problem.lower_bound = -math.inf if lower is None else lower
+    problem.upper_bound = math.inf if upper is None else upper
+
+
+def _describe_outcome(solver: Any, result: Result) -> None:
+    solver.name = "bilevel_nl"
+    solver.message = result.message
+    solver.id = result.code
+    solver.time = result.seconds
+    if result.code < Code.FEASIBLE:
+        solver.status = SolverStatus.ok
+    elif result.code < Code.FAILURE:
+        solver.status = SolverStatus.warning
+    else:
+        solver.status = SolverStatus.error
+    solver.termination_condition = _CONDITION_BY_CODE.get(result.code) or _CONDITION_BY_STATUS[result.status]
 
 
 def _solution(result: Result, translation: Translation) -> tuple[Any, Any]:
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal if result.code < 100 else SolutionStatus.feasible
-    objectives: list[Any] = [(translation.objective, result.leader_objective)] * (result.leader_objective is not None)
-    for table, field, numbers in (
-        (solution.variable, "Value", translation.values(result)),
-        (solution.variable, "Rc", translation.own(VAR, result.reduced_costs) if translation.wants("rc") else ()),
-        (solution.constraint, "Dual", translation.own(ROW, result.multipliers)),
-        (solution.objective, "Value", objectives),
-    ):
+    """Pyomo's record of the point, by names, and the map from those names to the model's components."""
+    solution = Solution()
+    symbols = SymbolMap()
+    solution.status = SolutionStatus.optimal if result.code < Code.FEASIBLE else SolutionStatus.feasible
+
+    def record(table: Any, field: str, numbers: list[tuple[Any, float]]) -> None:
         for item, number in numbers:
-            if (name := item.name) not in table:
+            name = item.name
+            if name not in table:
                 symbols.addSymbol(item, name)
                 table[name] = {}
             table[name][field] = number
+
+    record(solution.variable, "Value", translation.values(result))
+    if translation.wants("rc"):
+        record(solution.variable, "Rc", translation.reduced_costs(result))
+    record(solution.constraint, "Dual", translation.duals(result))
+    if result.leader_objective is not None:
+        record(solution.objective, "Value", [(translation.objective, result.leader_objective)])
     return solution, symbols
 
 

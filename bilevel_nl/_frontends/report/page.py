@@ -37,6 +37,7 @@ def drawing() -> Iterator[None]:
 
 
 def new_figure(width: float = 9, height: float = 3.6) -> Figure:
+    """Sizes are in inches."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -47,9 +48,11 @@ def plain_log_axis(axis: Any) -> None:
 
 
 def as_svg(figure: Figure) -> Markup:
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return Markup(text.getvalue()[text.getvalue().index("<svg") :])
+    """The <svg> element alone, with no metadata, so that the same figure always gives the same text."""
+    file = io.StringIO()
+    figure.savefig(file, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    text = file.getvalue()
+    return Markup(text[text.index("<svg") :])
 
 
 def write_page(path: Path, template: str, **context: object) -> None:
