@@ -11,7 +11,7 @@ import numpy as np
 from bilevel_nl._core.tolerances import POINT_ACCURACY
 from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.implied import MARGIN, implied_bounds
+from bilevel_nl._model.algebra.implied import IMPLIED_BOUND_MARGIN, implied_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
 
 
@@ -56,25 +56,25 @@ class Player:
 
     label: str
     variables: Indices
-    row_indices: Indices
+    row_indices: Indices  # of its `rows`, among those of the `Bilevel`
     rows: Functions
     objective: Functions | None
     mapping: Functions | None
     scale: float  # the objective or mapping here is the file's times this; negative if the follower maximises
-    convexity: Convexity | None  # None where only the set's polyhedral form can show it
+    convexity: Convexity | None  # the test on its expressions; None where only linear rows and a Hessian can show it
     integers: Indices = dataclasses.field(default_factory=lambda: indices([]))
     terms: Sparse | None = None  # the variables in each nonlinear term of the objective, if it has a kink or a jump
 
     @cached_property
     def field(self) -> Functions:
-        """The mapping of the player's first-order conditions."""
+        """The mapping of its first-order conditions: its objective's gradient in its own variables, or `mapping`."""
         if self.objective is not None:
             return self.objective.gradient_functions(self.variables)
         assert self.mapping is not None
         return self.mapping
 
     def curvature(self, z: Vector, multipliers: Vector) -> Sparse:
-        """The derivative, in all variables, of the gradient of its Lagrangian in its own."""
+        """The derivative in z of field - J' multipliers, where J is the Jacobian of its rows in its own variables."""
         slopes = self.field.jacobian(z)
         if self.rows.curved.any() and multipliers.any():
             slopes += self.rows.hessian(z, -multipliers).take_rows(self.variables)
@@ -83,7 +83,10 @@ class Player:
 
 @dataclass(frozen=True, eq=False)
 class Bilevel:
-    """Also an MPEC (no players) or a plain NLP (no players and no complements)."""
+    """minimise objective(z) subject to the bounds, rows, complements and integers, with each player at a best response.
+
+    It is also an MPEC (no players) or a plain NLP (no players and no complements).
+    """
 
     objective: Functions
     lower: Vector
@@ -109,15 +112,17 @@ class Bilevel:
         return min(1.0, abs(self.scale))
 
     def sizes(self, z: Vector) -> Vector:
-        """What each variable's accuracy is relative to."""
+        """What each variable's accuracy is relative to: its magnitude, but at least one, or the file's one if less."""
         return np.maximum(np.abs(z[: self.n]), np.minimum(1, 1 / self.units))
 
     @cached_property
     def y(self) -> Indices:
+        """The followers' variables, in order."""
         return np.sort(np.concatenate([indices([]), *(player.variables for player in self.players)]))
 
     @cached_property
     def x(self) -> Indices:
+        """The leader's variables, in order."""
         return np.delete(np.arange(self.n), np.r_[self.y, self.prices.column])
 
     @cached_property
@@ -136,22 +141,30 @@ class Bilevel:
 
     @cached_property
     def is_row_on_x(self) -> Mask:
-        """The leader's rows that do not involve y."""
+        """The leader's rows that involve neither y nor a price."""
         return ~(self.is_follower_row | self.is_coupling_row)
 
     def implied_for(
-        self, player: Player, lower: Vector, upper: Vector, margin: float = MARGIN
+        self, player: Player, lower: Vector, upper: Vector, margin: float = IMPLIED_BOUND_MARGIN
     ) -> tuple[Vector, Vector]:
-        """The bounds on all variables, with those of the player's tightened by its linear rows."""
+        """The bounds on all variables, with those of the player's tightened by its linear rows.
+
+        They hold at each choice that the player has within the given bounds, since only its own rows are used.
+        A variable whose implied bounds cross keeps those given.
+        """
         linear = np.flatnonzero(~player.rows.curved)
-        matrix, rows = player.rows.linear.take_rows(linear), player.row_indices[linear]
-        shift = player.rows.constant[linear] + matrix @ np.where(lower == upper, lower, 0)
+        matrix = player.rows.linear.take_rows(linear)
+
+        # The terms in fixed variables go into the limits.
+        fixed_part = player.rows.constant[linear] + matrix @ np.where(lower == upper, lower, 0)
         matrix = matrix.where((lower < upper)[matrix.column])
-        low, high = implied_bounds(
-            matrix, self.row_lower[rows] - shift, self.row_upper[rows] - shift, lower, upper, margin
-        )
-        own = np.isin(np.arange(self.n), player.variables) & (low <= high)
-        return np.where(own, low, lower), np.where(own, high, upper)
+        rows = player.row_indices[linear]
+        row_lower = self.row_lower[rows] - fixed_part
+        row_upper = self.row_upper[rows] - fixed_part
+
+        implied_lower, implied_upper = implied_bounds(matrix, row_lower, row_upper, lower, upper, margin)
+        tightened = np.isin(np.arange(self.n), player.variables) & (implied_lower <= implied_upper)
+        return np.where(tightened, implied_lower, lower), np.where(tightened, implied_upper, upper)
 
     def holding(self, z: Vector, free: Indices) -> tuple[Vector, Vector]:
         """Bounds that hold every variable at z except the free ones."""
@@ -160,16 +173,20 @@ class Bilevel:
         return lower, upper
 
     def holding_integers(self, z: Vector) -> tuple[Vector, Vector] | None:
-        """None if there are no integers."""
-        return self.holding(z, np.delete(np.arange(self.n), self.integers)) if len(self.integers) else None
+        """Bounds that hold the integers at z; None if there are no integers."""
+        if not len(self.integers):
+            return None
+        return self.holding(z, np.delete(np.arange(self.n), self.integers))
 
     def inaccuracy(self, z: Vector) -> Vector:
-        """How far each variable may be from where a method meant it to be."""
-        error = POINT_ACCURACY * np.where((z == self.lower) | (z == self.upper), 0, self.sizes(z))
+        """How far each variable may be from where a method meant it to be. An integer, or one on a bound, is exact."""
+        on_a_bound = (z == self.lower) | (z == self.upper)
+        error = POINT_ACCURACY * np.where(on_a_bound, 0, self.sizes(z))
         error[self.integers] = 0
         return error
 
     def violation(self, z: Vector) -> float:
+        """The most by which a row misses its limits."""
         return largest(excess(self.rows(z), self.row_lower, self.row_upper))
 
     def no_multipliers(self) -> Multipliers:

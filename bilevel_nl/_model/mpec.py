@@ -9,16 +9,25 @@ from functools import cached_property
 import numpy as np
 
 from bilevel_nl._model.algebra.convexity import is_semidefinite
-from bilevel_nl._model.algebra.functions import Functions, Symbolic
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.implied import implied_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
+from bilevel_nl._model.algebra.symbolic import Symbolic
 
 from .bilevel import excess
+
+_LARGEST_LP_COEFFICIENT = 1e15  # HiGHS refuses a matrix with an entry this large
+# The tolerance on being active is absolute up to a value of one over this, and then grows with the value, as its
+# rounding does. If it were fully relative, a large row with real slack would count as active.
+_ACTIVE_SHARE_OF_VALUE = 1e-3
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Each pair has two sides, sign * (w[column] - bound) >= 0, of which one must be zero. All are (pairs, 2)."""
+    """Each pair has two sides, sign * (w[column] - bound) >= 0, of which one must be zero.
+
+    All three arrays have the shape (pairs, 2). So has a branch: a mask of the sides that are held at zero.
+    """
 
     column: Indices
     sign: Vector
@@ -36,34 +45,44 @@ class Pairs:
 
     def as_sides(self) -> list[tuple[tuple[int, float, float], tuple[int, float, float]]]:
         """The column, sign and bound of each side of each pair."""
-        parts = zip(self.column.tolist(), self.sign.tolist(), self.bound.tolist())
-        return [((j[0], sign[0], at[0]), (j[1], sign[1], at[1])) for j, sign, at in parts]
+        sides = list(zip(self.column.ravel().tolist(), self.sign.ravel().tolist(), self.bound.ravel().tolist()))
+        return list(zip(sides[0::2], sides[1::2]))
 
     def sides(self, w: Vector) -> Vector:
         return self.sign * (w[self.column] - self.bound)
 
     def residual(self, w: Vector) -> float:
+        """The largest magnitude of a pair's smaller side. It is zero just where all pairs hold."""
         return largest(self.sides(w).min(axis=1))
 
     def smaller(self, w: Vector) -> Mask:
-        """The branch nearest to w: true for the sides that it holds at zero."""
-        first = np.less_equal(*self.sides(w).T)
-        return np.c_[first, ~first]
+        """The branch nearest to w: true for the sides that it holds at zero. A tie goes to the first side."""
+        first, second = self.sides(w).T
+        holds_first = first <= second
+        return np.c_[holds_first, ~holds_first]
 
     def hold(self, zero: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        """The bounds that hold some sides at zero; they cross if two of these contradict each other."""
+        """The bounds that hold some sides at zero; they cross if two of these contradict each other.
+
+        The given bounds must already keep each side at or above zero. Then only the opposite bound need be added.
+        """
         lower, upper = lower.copy(), upper.copy()
-        above, below = zero & (self.sign > 0), zero & (self.sign < 0)
-        np.minimum.at(upper, self.column[above], self.bound[above])
-        np.maximum.at(lower, self.column[below], self.bound[below])
+        at_lower = zero & (self.sign > 0)
+        at_upper = zero & (self.sign < 0)
+        np.minimum.at(upper, self.column[at_lower], self.bound[at_lower])
+        np.maximum.at(lower, self.column[at_upper], self.bound[at_upper])
         return lower, upper
 
     def products(self, w: Symbolic) -> Functions:
-        count, (a, b), (at_a, at_b) = len(self), self.column.T, self.bound.T
-        sign, rows = self.sign.prod(axis=1), np.arange(len(self))
-        linear = Sparse.of((count, w.numel()), np.r_[rows, rows], np.r_[a, b], np.r_[-sign * at_b, -sign * at_a])
-        product = Functions.products(w, a, b, Sparse.of((count, count), rows, rows, sign))
-        return product + Functions.affine(w, linear.canonical(), sign * at_a * at_b)
+        """The product of each pair's sides, s (w_i - a) (w_j - b) = s w_i w_j - s b w_i - s a w_j + s a b."""
+        count = len(self)
+        rows = np.arange(count)
+        i, j = self.column.T
+        a, b = self.bound.T
+        s = self.sign.prod(axis=1)
+        quadratic = Functions.products(w, i, j, Sparse.of((count, count), rows, rows, s))
+        linear = Sparse.of((count, w.numel()), np.r_[rows, rows], np.r_[i, j], np.r_[-s * b, -s * a])
+        return quadratic + Functions.affine(w, linear.canonical(), s * a * b)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +106,15 @@ class Lpec:
         return self.cost if self.hessian is None else self.cost + self.hessian @ w
 
     def gradient_terms(self, w: Vector) -> Vector:
+        """The size of the terms that each entry of the gradient is a sum of, which is what its rounding follows."""
         terms = np.abs(self.cost) if self.cost_terms is None else self.cost_terms
         return terms if self.hessian is None else terms + abs(self.hessian) @ np.abs(w)
 
     def value(self, w: Vector) -> float:
         if self.unexpanded is not None:
             return self.unexpanded(w)
-        return float(self.offset + self.cost @ w + (0 if self.hessian is None else w @ (self.hessian @ w) / 2))
+        quadratic = 0 if self.hessian is None else w @ (self.hessian @ w) / 2
+        return float(self.offset + self.cost @ w + quadratic)
 
     def implied_bounds(self) -> tuple[Vector, Vector]:
         return implied_bounds(self.matrix, self.row_lower, self.row_upper, self.lower, self.upper)
@@ -104,15 +125,20 @@ class Lpec:
         return replace(self, lower=lower, upper=upper, pairs=self.pairs.take(open_pairs))
 
     def on_branch(self, held: Mask) -> Lpec:
+        """The problem with every pair kept on that branch, so that none is left."""
         return self.opening(held, np.zeros(len(held), dtype=bool))
 
     def is_finite(self) -> bool:
-        numbers = np.r_[self.cost, self.matrix.value, [] if self.hessian is None else self.hessian.value]
-        return largest(numbers) < 1e15 and bool(np.all(self.row_lower <= self.row_upper))
+        """Whether a library can take it: no coefficient is huge or NaN, and no row's limits cross or are NaN."""
+        hessian_values = np.zeros(0) if self.hessian is None else self.hessian.value
+        coefficients = np.r_[self.cost, self.matrix.value, hessian_values]
+        return largest(coefficients) < _LARGEST_LP_COEFFICIENT and bool(np.all(self.row_lower <= self.row_upper))
 
 
 @dataclass(frozen=True, eq=False)
 class Mpec:
+    """minimise objective(w) subject to rows, bounds, pairs and integrality."""
+
     objective: Functions
     rows: Functions
     row_lower: Vector
@@ -123,7 +149,7 @@ class Mpec:
     integers: Indices
 
     def violation(self, w: Vector) -> float:
-        """Of the rows, each relative to the size of its bound."""
+        """Of the rows, each relative to the least magnitude that its limits allow, if that is above one."""
         values = self.rows(w)
         scale = np.maximum(1, np.abs(np.clip(0, self.row_lower, self.row_upper)))
         return largest(excess(values, self.row_lower, self.row_upper) / scale)
@@ -141,18 +167,17 @@ class Mpec:
         hessian = self.objective.hessian(origin).canonical()
         if not is_semidefinite(hessian):
             return None
-        shift = self.rows.constant
         lpec = Lpec(
-            self.objective.gradient(origin),
-            self.rows.linear,
-            self.row_lower - shift,
-            self.row_upper - shift,
-            self.lower,
-            self.upper,
-            self.pairs,
-            self.integers,
-            hessian if len(hessian.value) else None,
-            self.objective.value(origin),
+            cost=self.objective.gradient(origin),
+            matrix=self.rows.linear,
+            row_lower=self.row_lower - self.rows.constant,
+            row_upper=self.row_upper - self.rows.constant,
+            lower=self.lower,
+            upper=self.upper,
+            pairs=self.pairs,
+            integers=self.integers,
+            hessian=hessian if len(hessian.value) else None,
+            offset=self.objective.value(origin),
             unexpanded=self.objective.value if self.objective.rest.nnz() else None,
         )
         return lpec if lpec.is_finite() else None
@@ -162,24 +187,25 @@ class Mpec:
     ) -> Lpec:
         """The first-order model in the step d = (w' - w) / unit, for |w' - w| <= radius in the given columns.
 
-        A row or bound that is within `active` of holding with equality counts as doing so.
+        A row or bound that is within `active` of holding with equality counts as doing so. Integers do not move.
         """
 
-        def distance(limit: Vector, value: Vector) -> Vector:
+        def step_to(limit: Vector, value: Vector) -> Vector:
             gap = limit - value
-            return np.where(np.abs(gap) <= active * np.maximum(1, 1e-3 * np.abs(value)), 0.0, gap) / unit
+            is_active = np.abs(gap) <= active * np.maximum(1, _ACTIVE_SHARE_OF_VALUE * np.abs(value))
+            return np.where(is_active, 0.0, gap) / unit
 
         values = self.rows(w)
-        lower, upper = distance(self.lower, w), distance(self.upper, w)
+        lower, upper = step_to(self.lower, w), step_to(self.upper, w)
         lower[columns] = np.maximum(lower[columns], -radius / unit)
         upper[columns] = np.minimum(upper[columns], radius / unit)
         lower[self.integers] = upper[self.integers] = 0
         return Lpec(
-            self.objective.gradient(w),
-            self.rows.jacobian(w),
-            distance(self.row_lower, values),
-            distance(self.row_upper, values),
-            lower,
-            upper,
-            Pairs(self.pairs.column, self.pairs.sign, distance(self.pairs.bound, w[self.pairs.column])),
+            cost=self.objective.gradient(w),
+            matrix=self.rows.jacobian(w),
+            row_lower=step_to(self.row_lower, values),
+            row_upper=step_to(self.row_upper, values),
+            lower=lower,
+            upper=upper,
+            pairs=Pairs(self.pairs.column, self.pairs.sign, step_to(self.pairs.bound, w[self.pairs.column])),
         )

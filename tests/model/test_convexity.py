@@ -31,7 +31,8 @@ def test_convexity_at_a_given_x(write, objective, convex):
         "var x >= 1, <= 3; var y >= -1, <= 1 suffix level 2; var v >= 0.1, <= 2 suffix level 2; "
         f"minimize F: x + y + v; minimize f: {objective} suffix level 2;"
     )
-    assert run_of(write(model)).levels.followers.players[0].convex_at(np.ones(3)) == convex
+    (follower,) = run_of(write(model)).structure.followers
+    assert follower.is_convex_at(np.ones(3)) == convex
 
 
 @pytest.mark.parametrize(
@@ -47,4 +48,4 @@ def test_convexity_of_rows(write, row, convex):
 def test_semidefiniteness_without_diagonal_dominance(size, shift, expected):
     second_difference = np.diff(np.eye(size), 2, axis=0)
     matrix = second_difference.T @ second_difference + shift * np.eye(size)
-    assert is_semidefinite(Sparse.of(matrix.shape, *matrix.nonzero(), matrix[matrix.nonzero()])) == expected
+    assert is_semidefinite(Sparse.from_dense(matrix)) == expected

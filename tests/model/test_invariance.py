@@ -24,8 +24,11 @@ def test_linear_problems(write, tmp_path, seed, spelling, integer, binary):
 @example(23, 23)  # the follower's set has no interior
 @example(467, 467)  # a rounding error times 1e4
 def test_quadratic_problems(solve, seed, spelling):
-    problem, terms = draw(seed, bounded=True), {"leader": " + ({0} - {1})^2", "follower": " + {1}^2 - {0} * {1}"}
-    plain, (text, back) = solve(spell(problem, **terms)[0]), spell(problem, spelling, **terms)
+    problem = draw(seed, bounded=True)
+    terms = {"leader": " + ({0} - {1})^2", "follower": " + {1}^2 - {0} * {1}"}
+    plain_text, _ = spell(problem, **terms)
+    plain = solve(plain_text)
+    text, back = spell(problem, spelling, **terms)
     assert plain.code in (0, 200)
     agrees(solve(text), plain.leader_objective if plain.solved else np.inf, back)
 
@@ -35,7 +38,8 @@ def test_the_nonlinear_path_against_enumeration(solve, seed, spelling):
     # These terms vanish, but hide that the problem is linear.
     problem = draw(seed, bounded=True)
     text, back = spell(problem, spelling, leader=" + sin(2 * {0}) - 2 * sin({0}) * cos({0})")
-    result, optimum = solve(text), enumerate_optimum(problem)
+    result = solve(text)
+    optimum = enumerate_optimum(problem)
     if optimum == np.inf:
         assert result.status == "infeasible", result.message
     else:

@@ -1,8 +1,10 @@
 """Modelling mistakes get a message in the model's own names."""
 
 import pytest
+from support import as_nl, cli
 
-X, Y = "var price >= 0, <= 5; minimize F: price;", "var load suffix level 2;"
+X = "var price >= 0, <= 5; minimize F: price;"
+Y = "var load suffix level 2;"
 F = "minimize cost: (load - price)^2 suffix level 2;"
 
 
@@ -74,13 +76,9 @@ def test_objno_chooses_among_the_leaders_objectives(solve):
 
 
 def test_presolve_left_on(write, solve, tmp_path):
-    from support import as_nl, cli
-
     assert "option presolve 0" in solve(X + Y + F + "option presolve 10;").message
     path = as_nl(write(X + Y + F), tmp_path)
-    assert (
-        "option presolve 0"
-        in cli(path, "-s", "-AMPL", env={"presolve": "10"}).stdout + path.with_suffix(".sol").read_text()
-    )
+    printed = cli(path, "-s", "-AMPL", env={"presolve": "10"}).stdout
+    assert "option presolve 0" in printed + path.with_suffix(".sol").read_text()
     cli(path, "-AMPL", env={"presolve": "0"})
     assert "presolve" not in path.with_suffix(".sol").read_text()

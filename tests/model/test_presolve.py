@@ -84,6 +84,22 @@ def test_a_variable_that_a_row_fixes_makes_no_m_big(write):
     assert model.problem.rows == model.written.rows
 
 
+def test_a_problem_that_no_step_changes_is_not_built_again(write):
+    model = run_of(write("var b binary; var d >= 0, <= 9; minimize F: b - d; r: d <= 3 + 100 * b;")).model
+    assert model.problem is model.written
+    assert not model.origin.any()
+
+
+def test_each_step_rewrites_what_the_last_one_left(write):
+    """The big-M needs to cover only the 7 by which d can exceed its limit, and d is then measured from 1e8."""
+    text = "var b binary; var d >= 1e8, <= 1e8 + 10; minimize F: b - d; r: d <= 1e8 + 3 + 1e9 * b;"
+    model = run_of(write(text)).model
+    (row,) = model.problem.rows
+    assert sorted(row.coefficients) == [-8, 1]
+    assert model.problem.row_upper == [3]
+    assert sorted(model.origin) == [0, 1e8]
+
+
 def test_the_cheaper_of_two_rows_behind_a_huge_m(solve):
     """y = min(x, 10 - x)."""
     result = solve(f"""var x >= 0, <= 10; var z binary {L2}; var y >= 0 {L2}; maximize F: y; minimize f: y {L2};

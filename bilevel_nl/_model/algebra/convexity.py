@@ -1,163 +1,60 @@
-"""Sufficient tests of convexity: composition rules on the expression graph, and definiteness of a Hessian."""
+"""Sufficient tests of convexity: definiteness of a Hessian, and the composition rules of shapes.py."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._core.tolerances import ROUNDING
+from bilevel_nl._core.tolerances import EPSILON, ROUNDING
 from bilevel_nl._io.expansion import Expansion
-from bilevel_nl._io.operators import NUMBER, OPERATORS, VARIABLE
+from bilevel_nl._io.operators import NUMBER, VARIABLE
 from bilevel_nl._io.problem import Graph
 
 from .functions import Functions
+from .shapes import AFFINE, CONSTANT, CONVEX, Shape, of_number, of_operation, product
 from .sparse import Indices, Sparse, Vector, indices
 
-CONVEX, CONCAVE, AFFINE, CONSTANT = 1, 2, 3, 7  # bit sets: what is affine is both convex and concave
-_DENSE_EIGENVALUES = 1000
+_DEFINITE_EIGENVALUE = 1e-8  # the least, with a unit diagonal, that counts as positive: half the digits of a double
+_DENSE_EIGENVALUE_ROWS = 1000  # they take cubic time, so a larger matrix is worth importing SciPy to factorise
 
 
 def is_semidefinite(matrix: Sparse, strictly: bool = False) -> bool:
-    """Of a symmetric matrix."""
+    """Whether a symmetric matrix A is positive semidefinite to rounding, or positive definite if `strictly`.
+
+    With D the diagonal of A, the test is that no eigenvalue of D^(-1/2) A D^(-1/2) is below a margin. That matrix has
+    eigenvalues of the same signs as A's, and does not depend on the units. Unless `strictly`, empty rows are left out.
+    """
     matrix = matrix.canonical()
     if not np.isfinite(matrix.value).all():
         return False
     diagonal = matrix.where(matrix.row == matrix.column) @ np.ones(matrix.shape[0])
     used = np.arange(len(diagonal)) if strictly else np.unique(matrix.row)
-    if np.any(diagonal[used] <= 0):
+    if np.any(diagonal[used] <= 0):  # in a semidefinite matrix, a row with a zero on the diagonal is empty
         return False
-    margin = 1e-8 if strictly else -ROUNDING * max(1, len(used) / 32)  # what rounding leaves of a zero eigenvalue
-    if np.all(np.bincount(matrix.row, np.abs(matrix.value), len(diagonal)) <= (2 - margin) * diagonal):
+    rounding_of_zero = max(ROUNDING, EPSILON * len(used))
+    margin = _DEFINITE_EIGENVALUE if strictly else -rounding_of_zero
+
+    # By Gershgorin's theorem on D^(-1) A, which has the same eigenvalues, none is below every 2 - sum_j |a_ij| / a_ii.
+    row_sums = np.bincount(matrix.row, np.abs(matrix.value), len(diagonal))
+    if np.all(row_sums <= (2 - margin) * diagonal):
         return True
-    root = 1 / np.sqrt(diagonal[used])
-    unit = matrix.take_rows(used).take_columns(used).scale_rows(root).T.scale_rows(root)
-    if len(used) <= _DENSE_EIGENVALUES:
-        return bool(np.linalg.eigvalsh(unit.dense())[0] >= margin)
+
+    inverse_root = 1 / np.sqrt(diagonal[used])
+    balanced = matrix.take_rows(used).take_columns(used).scale_rows(inverse_root).T.scale_rows(inverse_root)
+    if len(used) <= _DENSE_EIGENVALUE_ROWS:
+        return bool(np.linalg.eigvalsh(balanced.dense())[0] >= margin)
+    return _has_positive_pivots(balanced + Sparse.identity(len(used)).scale_rows(np.full(len(used), -margin)))
+
+
+def _has_positive_pivots(matrix: Sparse) -> bool:
+    """If rows and columns are exchanged alike, the pivots have the signs of the eigenvalues (Sylvester's law)."""
     from scipy.sparse.linalg import splu
 
-    shifted = unit + Sparse.identity(len(used)).scale_rows(np.full(len(used), -margin))
-    try:  # without row exchanges the pivots have the signs of the eigenvalues
-        factors = splu(shifted.to_scipy(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
+    try:
+        factors = splu(matrix.to_scipy(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # it is singular
         return False
     return bool(np.array_equal(factors.perm_r, factors.perm_c) and np.all(factors.U.diagonal() > 0))
-
-
-class Shape(NamedTuple):
-    curvature: int
-    low: float = -math.inf
-    high: float = math.inf
-
-
-def _negative(a: Shape) -> Shape:
-    return Shape(a.curvature & 4 | (a.curvature & CONVEX) << 1 | (a.curvature & CONCAVE) >> 1, -a.high, -a.low)
-
-
-def _sum(*terms: Shape) -> Shape:
-    curvature = CONSTANT
-    for term in terms:
-        curvature &= term.curvature
-    return Shape(curvature, sum(term.low for term in terms), sum(term.high for term in terms))
-
-
-def _product(a: Shape, b: Shape) -> Shape:
-    ends = [p * q if p and q else 0.0 for p in (a.low, a.high) for q in (b.low, b.high)]
-    if b.curvature == CONSTANT:
-        a, b = b, a
-    curvature = 0
-    if a.curvature == CONSTANT:
-        either = b.curvature if b.curvature & AFFINE == AFFINE else 0
-        curvature = either | (b.curvature if a.low >= 0 else 0) | (_negative(b).curvature if a.high <= 0 else 0)
-    return Shape(curvature, min(ends), max(ends))
-
-
-def _compose(outer: int, rising: bool, falling: bool, inner: Shape) -> int:
-    if inner.curvature == CONSTANT:
-        return CONSTANT
-    fits = inner.curvature == AFFINE or (rising and inner.curvature & outer) or (falling and inner.curvature & ~outer)
-    return outer if fits else 0
-
-
-def _even(a: Shape, exponent: float) -> Shape:
-    """|a|^exponent for an exponent of at least one."""
-    least = 0.0 if a.low <= 0 <= a.high else min(abs(a.low), abs(a.high))
-    return Shape(_compose(CONVEX, a.low >= 0, a.high <= 0, a), least**exponent, max(-a.low, a.high) ** exponent)
-
-
-def _power(a: Shape, b: Shape) -> Shape:
-    if b.low != b.high:
-        return _exp(_product(_log(a), b)) if a.low > 0 else Shape(0)
-    p = b.low
-    if p > 0 and p % 2 == 0:
-        return _even(a, p)
-    if a.low < 0 and p == int(p):
-        mirrored = _power(_negative(a), b) if a.high <= 0 else Shape(0)
-        return _negative(mirrored) if p % 2 else mirrored
-    # A fractional power is defined for a >= 0 only. That domain is a convex set if a is concave.
-    if a.low < 0 and not a.curvature & CONCAVE:
-        return Shape(0, 0)
-    ends = sorted(max(end, 0) ** p if end > 0 or p >= 0 else math.inf for end in (a.low, a.high))
-    return Shape(_compose(CONCAVE if 0 < p < 1 else CONVEX, p >= 0, p <= 0, a), *ends)
-
-
-def _exp(a: Shape) -> Shape:
-    return Shape(_compose(CONVEX, True, False, a), *(math.exp(v) if v < 700 else math.inf for v in a[1:]))
-
-
-def _log(a: Shape) -> Shape:
-    return Shape(_compose(CONCAVE, True, False, a), *(math.log(v) if v > 0 else -math.inf for v in a[1:]))
-
-
-def _maximum(*terms: Shape) -> Shape:
-    return Shape(_sum(*terms).curvature & CONVEX, max(t.low for t in terms), max(t.high for t in terms))
-
-
-def _piecewise(*operands: Shape) -> Shape:
-    slopes, at = [slope.low for slope in operands[:-1:2]], operands[-1]
-    outer = CONVEX if slopes == sorted(slopes) else CONCAVE if slopes == sorted(slopes, reverse=True) else 0
-    return Shape(_compose(outer, min(slopes) >= 0, max(slopes) <= 0, at))
-
-
-def _number(value: float) -> Shape:
-    return Shape(CONSTANT, value, value)
-
-
-_RULES = {
-    "sum": _sum,
-    "-": lambda a, b: _sum(a, _negative(b)),
-    "negate": _negative,
-    "*": _product,
-    "/": lambda a, b: _product(a, _power(b, _number(-1))),
-    "^": _power,
-    "exp": _exp,
-    "log": _log,
-    "log10": lambda a: _product(_log(a), _number(1 / math.log(10))),
-    "sqrt": lambda a: _power(a, _number(0.5)),
-    "abs": lambda a: _even(a, 1),
-    "cosh": lambda a: Shape(_even(a, 1).curvature, 1),
-    "max": _maximum,
-    "min": lambda *terms: _negative(_maximum(*map(_negative, terms))),
-    "less": lambda a, b: _maximum(_sum(a, _negative(b)), _number(0)),
-    "piecewise": _piecewise,
-}
-
-
-def _shape(opcode: int, operands: list[Shape], square: bool) -> Shape:
-    name, constant = OPERATORS[opcode].name, all(a.curvature == CONSTANT for a in operands)
-    try:
-        if constant and all(a.low == a.high for a in operands):
-            return _number(float(OPERATORS[opcode].value(*(a.low for a in operands))))
-        if name == "*" and square:
-            shape = _even(operands[0], 2)
-        else:
-            shape = _RULES[name](*operands) if name in _RULES else Shape(0)  # type: ignore[operator]
-    except (ArithmeticError, ValueError):
-        shape = Shape(0)
-    if not shape.low <= shape.high:
-        shape = Shape(shape.curvature)
-    return shape._replace(curvature=CONSTANT) if constant else shape
 
 
 @dataclass
@@ -172,42 +69,56 @@ class Convexity:
     units: Vector  # the graph's variables are these times those of `functions`
 
     def holds(self, lower: Vector, upper: Vector) -> bool:
-        """For all values of the other variables between the bounds, which may fix them."""
+        """For all values of the other variables between the bounds, which may fix them. False means not known.
+
+        A function passes in either of two ways.
+        - Each nonlinear term is convex by the composition rules, and so is the sum of its products of two variables.
+        - As a whole it has one Hessian in y throughout the box, and that is semidefinite.
+        """
         shapes = self._shapes((lower * self.units).tolist(), (upper * self.units).tolist())
         others_fixed = np.array_equal(np.delete(lower, self.y), np.delete(upper, self.y))
         for index, sign in self.required:
             expansion = self.expansions[index]
-            weighted = (_product(_number(sign * weight), shapes[node]) for node, weight in expansion.terms)
-            if all(term.curvature & CONVEX for term in weighted):
-                if not expansion.products or self._semidefinite(_products_hessian(expansion, len(lower)), sign):
-                    continue
-                if not expansion.terms:
-                    return False
-            function = self.functions.take(indices([index]))
-            if function.degree_in(self.y if others_fixed else np.arange(function.n)) > 2:
+            if self._is_convex_by_parts(expansion, sign, shapes, len(lower)):
+                continue
+            if not expansion.terms:  # its products are its whole Hessian, and they have just failed
                 return False
-            if not self._semidefinite(function.hessian(np.clip(1.0, lower, upper)), sign):
+            function = self.functions.take(indices([index]))
+            varying = self.y if others_fixed else np.arange(function.n)
+            if function.degree_in(varying) > 2:
+                return False
+            any_point = np.clip(1.0, lower, upper)
+            if not self._is_semidefinite_in_y(function.hessian(any_point), sign):
                 return False
         return True
 
-    def _semidefinite(self, hessian: Sparse, sign: float) -> bool:
-        return is_semidefinite(hessian.take_rows(self.y).take_columns(self.y).scale_rows(np.full(len(self.y), sign)))
+    def _is_convex_by_parts(self, expansion: Expansion, sign: float, shapes: dict[int, Shape], n: int) -> bool:
+        """The products are in the file's units, on which semidefiniteness does not depend."""
+        for node, weight in expansion.terms:
+            if not product(of_number(sign * weight), shapes[node]).curvature & CONVEX:
+                return False
+        if not expansion.products:
+            return True
+        half_hessian = Sparse.from_entries((n, n), expansion.products)
+        return self._is_semidefinite_in_y(half_hessian + half_hessian.T, sign)
+
+    def _is_semidefinite_in_y(self, hessian: Sparse, sign: float) -> bool:
+        in_y = hessian.take_rows(self.y).take_columns(self.y)
+        return is_semidefinite(in_y.scale_rows(np.full(len(self.y), sign)))
 
     def _shapes(self, lower: list[float], upper: list[float]) -> dict[int, Shape]:
-        own = set(self.y.tolist())
+        """Of each node in the required functions' nonlinear terms, on a box in the graph's units."""
+        y = set(self.y.tolist())
+        roots = [node for index, _ in self.required for node, _ in self.expansions[index].terms]
         shapes: dict[int, Shape] = {}
-        for position in self.graph.below(node for k, _ in self.required for node, _ in self.expansions[k].terms):
+        for position in self.graph.below(roots):
             opcode, *operands = self.graph.nodes[position]
-            first = operands[0]
             if opcode == NUMBER:
-                shapes[position] = _number(first)
+                shapes[position] = of_number(operands[0])
             elif opcode == VARIABLE:
-                shapes[position] = Shape(AFFINE if first in own else CONSTANT, lower[first], upper[first])
+                column = operands[0]
+                shapes[position] = Shape(AFFINE if column in y else CONSTANT, lower[column], upper[column])
             else:
-                shapes[position] = _shape(opcode, [shapes[k] for k in operands], first == operands[-1])
+                same_operands = operands[0] == operands[-1]
+                shapes[position] = of_operation(opcode, [shapes[operand] for operand in operands], same_operands)
         return shapes
-
-
-def _products_hessian(expansion: Expansion, n: int) -> Sparse:
-    half = Sparse.of((n, n), *np.array(expansion.products).T)
-    return half + half.T

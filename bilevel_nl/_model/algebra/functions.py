@@ -11,41 +11,9 @@ import casadi as ca
 import numpy as np
 
 from .sparse import Indices, Mask, Sparse, Vector, indices, renumber
-
-Symbolic = Any  # a casadi.SX
-
-
-def pick(vector: Symbolic, positions: Indices) -> Symbolic:
-    """Entries of a dense column, as a column even if there are none or the source has one entry."""
-    return ca.vec(vector.nz[positions.tolist()]) if len(positions) else ca.SX(0, 1)
-
-
-def _assemble(shape: tuple[int, int], row: Indices, column: Indices, gather: Sparse, source: Symbolic) -> Symbolic:
-    """The matrix whose entry at (row[k], column[k]) is row k of `gather` times `source`; repeats add up."""
-    pattern = Sparse.of(shape, row, column).canonical()
-    place = np.searchsorted(pattern.column * shape[0] + pattern.row, column * shape[0] + row)
-    merged = Sparse((len(pattern.row), gather.shape[1]), place[gather.row], gather.column, gather.value)
-    return ca.SX(pattern.to_casadi().sparsity(), ca.densify(ca.mtimes(merged.to_casadi(), source)))
-
-
-class CompiledMatrix:
-    """A symbolic matrix compiled for repeated evaluation, without CasADi's cost of converting arguments."""
-
-    def __init__(self, inputs: list[Symbolic], output: Symbolic) -> None:
-        self._buffer, self._run = ca.Function("evaluate", inputs, [output]).buffer()
-        self._arguments = [np.zeros(symbols.numel()) for symbols in inputs]
-        self._result = np.zeros(output.nnz())
-        for k, argument in enumerate(self._arguments):
-            self._buffer.set_arg(k, argument.data)
-        self._buffer.set_res(0, self._result.data)
-        self._shape = output.shape
-        self._row, self._column = map(indices, output.sparsity().get_triplet())
-
-    def __call__(self, *arguments: Vector) -> Sparse:
-        for slot, argument in zip(self._arguments, arguments):
-            slot[:] = argument[: len(slot)]
-        self._run()
-        return Sparse(self._shape, self._row, self._column, self._result.copy())
+from .symbolic import CompiledMatrix, symbolic_matrix
+from .symbolic import Symbolic as Symbolic  # TEMP
+from .symbolic import pick as pick  # TEMP
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,39 +27,49 @@ class Functions:
     z: Symbolic
     constant: Vector
     linear: Sparse
-    quadratic: Sparse
-    left: Indices
-    right: Indices
+    quadratic: Sparse  # a row for each function, and a column for each product of two variables
+    left: Indices  # the first variable of each product
+    right: Indices  # and the second
     rest: Symbolic  # a sparse column
+
+    # Making and combining
 
     @staticmethod
     def affine(z: Symbolic, linear: Sparse, constant: Vector | float = 0.0) -> Functions:
-        m, none = linear.shape[0], indices([])
+        m = linear.shape[0]
         linear = replace(linear, shape=(m, z.numel()))
-        return Functions(z, np.zeros(m) + constant, linear, Sparse.of((m, 0)), none, none, ca.SX(m, 1))
+        no_products = indices([])
+        return Functions(z, np.zeros(m) + constant, linear, Sparse.of((m, 0)), no_products, no_products, ca.SX(m, 1))
 
     @staticmethod
     def products(z: Symbolic, left: Indices, right: Indices, weights: Sparse) -> Functions:
-        return replace(Functions.affine(z, Sparse.of((weights.shape[0], 0))), quadratic=weights, left=left, right=right)
+        """weights (z[left] * z[right])"""
+        zero = Functions.affine(z, Sparse.of((weights.shape[0], 0)))
+        return replace(zero, quadratic=weights, left=left, right=right)
 
     @staticmethod
     def quadratic_form(z: Symbolic, offset: float, cost: Vector, hessian: Sparse) -> Functions:
         """The single function offset + cost'z + z'(hessian)z / 2."""
-        n, count = len(cost), len(hessian.value)
+        n = len(cost)
+        count = len(hessian.value)
         linear = Sparse.of((1, n), np.zeros(n), np.arange(n), cost).canonical()
         halves = Sparse.of((1, count), np.zeros(count), np.arange(count), hessian.value / 2)
         return Functions.affine(z, linear, offset) + Functions.products(z, hessian.row, hessian.column, halves)
 
     @staticmethod
     def general(z: Symbolic, rest: Symbolic) -> Functions:
-        return replace(Functions.affine(z, Sparse.of((rest.numel(), 0))), rest=ca.sparsify(rest))
+        """Any symbolic column, all of which is left to CasADi."""
+        zero = Functions.affine(z, Sparse.of((rest.numel(), 0)))
+        return replace(zero, rest=ca.sparsify(rest))
 
     @staticmethod
     def stack(parts: Sequence[Functions]) -> Functions:
+        """One below the other, as functions of the longest z. Each part's products are numbered after the last's."""
         offsets = np.cumsum([0, *(len(part.left) for part in parts)])
+        width = int(offsets[-1])
         quadratic = [
-            Sparse((len(part), int(offsets[-1])), part.quadratic.row, part.quadratic.column + k, part.quadratic.value)
-            for part, k in zip(parts, offsets)
+            Sparse((len(part), width), part.quadratic.row, part.quadratic.column + offset, part.quadratic.value)
+            for part, offset in zip(parts, offsets)
         ]
         return Functions(
             max(parts, key=lambda part: part.n).z,
@@ -111,35 +89,48 @@ class Functions:
         return self.linear.shape[1]
 
     def __add__(self, other: Functions) -> Functions:
-        both, m = Functions.stack([self, other]), len(self)
+        m = len(self)
+        stacked = Functions.stack([self, other])
+        products = stacked.quadratic  # other's are in the rows from m on
         return replace(
-            both,
+            stacked,
             constant=self.constant + other.constant,
             linear=self.linear + other.linear,
-            quadratic=Sparse.of(
-                (m, len(both.left)), both.quadratic.row % m, both.quadratic.column, both.quadratic.value
-            ),
+            quadratic=Sparse.of((m, len(stacked.left)), products.row % m, products.column, products.value),
             rest=self.rest + other.rest,
         )
 
     def total(self) -> Functions:
         """Their sum, as a single function."""
-        linear, quadratic = (
-            Sparse((1, part.shape[1]), 0 * part.row, part.column, part.value) for part in (self.linear, self.quadratic)
+
+        def in_one_row(matrix: Sparse) -> Sparse:
+            return Sparse((1, matrix.shape[1]), np.zeros_like(matrix.row), matrix.column, matrix.value)
+
+        return replace(
+            self,
+            constant=self.constant.sum(keepdims=True),
+            linear=in_one_row(self.linear),
+            quadratic=in_one_row(self.quadratic),
+            rest=ca.sum1(self.rest) if self.rest.nnz() else ca.SX(1, 1),
         )
-        rest = ca.sum1(self.rest) if self.rest.nnz() else ca.SX(1, 1)
-        return Functions(self.z, self.constant.sum(keepdims=True), linear, quadratic, self.left, self.right, rest)
 
     def over(self, z: Symbolic) -> Functions:
         """The same functions of a longer vector."""
         return replace(self, z=z, linear=replace(self.linear, shape=(len(self), z.numel())))
 
     def take(self, rows: Indices) -> Functions:
+        """Some of the functions, with only the products that they use."""
         quadratic = self.quadratic.take_rows(rows)
         used = np.unique(quadratic.column)
-        rest = self.rest[rows.tolist(), 0] if self.rest.nnz() and len(rows) else ca.SX(len(rows), 1)
-        parts = (self.linear.take_rows(rows), quadratic.take_columns(used), self.left[used], self.right[used], rest)
-        return Functions(self.z, self.constant[rows], *parts)
+        return Functions(
+            z=self.z,
+            constant=self.constant[rows],
+            linear=self.linear.take_rows(rows),
+            quadratic=quadratic.take_columns(used),
+            left=self.left[used],
+            right=self.right[used],
+            rest=self.rest[rows.tolist(), 0] if self.rest.nnz() and len(rows) else ca.SX(len(rows), 1),
+        )
 
     def scaled(self, factors: Vector | float, shift: Vector | float = 0.0) -> Functions:
         """factors * (self - shift)"""
@@ -166,39 +157,49 @@ class Functions:
     def curved(self) -> Mask:
         """Which functions are not affine."""
         mask = np.zeros(len(self), dtype=bool)
-        mask[self.quadratic.row] = mask[indices(self.rest.row())] = True
+        mask[self.quadratic.row] = True
+        mask[indices(self.rest.row())] = True
         return mask
 
     @cached_property
     def smooth(self) -> bool:
-        return not self.rest.nnz() or bool(self.rest.is_smooth() and self._rest_jacobian.is_smooth())
+        """Whether no function has a jump or a kink, as CasADi judges from its operators and its derivative's."""
+        if not self.rest.nnz():
+            return True
+        return bool(self.rest.is_smooth() and self._rest_jacobian.is_smooth())
 
     @cached_property
     def pattern(self) -> Sparse:
         """Which function depends on which variable, even through a jump."""
-        row, column = ca.jacobian_sparsity(self.rest, self.z).get_triplet() if self.rest.nnz() else ((), ())
-        row_of, (left, right, _) = self.quadratic.row, self._terms
-        rows, columns = (
-            (self.linear.row, row_of, row_of, indices(row)),
-            (self.linear.column, left, right, indices(column)),
-        )
-        return Sparse.of(self.linear.shape, np.concatenate(rows), np.concatenate(columns)).canonical()
+        rest_row, rest_column = ca.jacobian_sparsity(self.rest, self.z).get_triplet() if self.rest.nnz() else ((), ())
+        left, right, _ = self.product_terms
+        row = np.concatenate([self.linear.row, self.quadratic.row, self.quadratic.row, indices(rest_row)])
+        column = np.concatenate([self.linear.column, left, right, indices(rest_column)])
+        return Sparse.of(self.linear.shape, row, column).canonical()
 
     @property
-    def _terms(self) -> tuple[Indices, Indices, Vector]:
+    def product_terms(self) -> tuple[Indices, Indices, Vector]:
+        """The two variables and the coefficient of each entry of `quadratic`, whose function is in `quadratic.row`."""
         return self.left[self.quadratic.column], self.right[self.quadratic.column], self.quadratic.value
 
     def degree_in(self, columns: Indices) -> int:
-        """1 if all are affine in these variables for any values of the others, 2 if quadratic, or else 3."""
-        inside = renumber(columns, self.n) >= 0
-        left, right, _ = self._terms
-        degree = 2 if np.any(inside[left] & inside[right]) else 1
-        if not self.rest.nnz() or not ca.depends_on(self.rest, y := pick(self.z, columns)):
-            return degree
+        """An upper bound on the degree of all the functions in these variables, for any values of the others.
+
+        1 is affine or constant, and 2 is quadratic. 3 stands for anything else: a higher degree, no polynomial at all,
+        or a `rest` that has these variables and is not smooth, since derivatives do not show a jump or a kink.
+        """
+        is_chosen = renumber(columns, self.n) >= 0
+        left, right, _ = self.product_terms
+        degree_of_products = 2 if np.any(is_chosen[left] & is_chosen[right]) else 1
+        if not self.rest.nnz():
+            return degree_of_products
+        y = pick(self.z, columns)
+        if not ca.depends_on(self.rest, y):
+            return degree_of_products
         if not self.smooth:
             return 3
         if not ca.depends_on(self._rest_jacobian[:, columns.tolist()], y):
-            return degree
+            return degree_of_products
         return 3 if ca.depends_on(self._rest_hessian[columns.tolist(), columns.tolist()], y) else 2
 
     # Symbolic forms
@@ -212,6 +213,7 @@ class Functions:
 
     @cached_property
     def weights(self) -> Symbolic:
+        """A symbol for each function, by which its Hessian is multiplied."""
         return ca.SX.sym("weight", len(self))
 
     @cached_property
@@ -222,17 +224,15 @@ class Functions:
     def _rest_hessian(self) -> Symbolic:
         if not self.rest.nnz():
             return ca.SX(self.n, self.n)
-        return ca.hessian(ca.dot(self.weights, ca.densify(self.rest)), self.z)[0]
+        hessian, _ = ca.hessian(ca.dot(self.weights, ca.densify(self.rest)), self.z)
+        return hessian
 
     @cached_property
     def jacobian_expression(self) -> Symbolic:
         total = ca.SX(self.linear.to_casadi()) + self._rest_jacobian
         if len(self.left):
-            left, right, value = self._terms
-            gather = Sparse.of(
-                (2 * len(left), self.n), np.arange(2 * len(left)), np.r_[right, left], np.r_[value, value]
-            )
-            total += _assemble(self.linear.shape, np.tile(self.quadratic.row, 2), np.r_[left, right], gather, self.z)
+            row, column, other, value = self._product_derivatives
+            total += symbolic_matrix(self.linear.shape, row, column, value, self.z, other)
         return total
 
     @cached_property
@@ -240,38 +240,45 @@ class Functions:
         """Of the sum of the functions times `weights`."""
         if not len(self.left):
             return self._rest_hessian
-        left, right, value = self._terms
-        row = np.tile(self.quadratic.row, 2)
-        gather = Sparse.of((len(row), len(self)), np.arange(len(row)), row, np.r_[value, value])
-        products = _assemble((self.n, self.n), np.r_[left, right], np.r_[right, left], gather, self.weights)
-        return self._rest_hessian + products
+        row, column, other, value = self._product_derivatives
+        return self._rest_hessian + symbolic_matrix((self.n, self.n), column, other, value, self.weights, row)
+
+    @property
+    def _product_derivatives(self) -> tuple[Indices, Indices, Indices, Vector]:
+        """(row, column, other, value), twice for each product: the Jacobian has value * z[other] at (row, column)."""
+        left, right, value = self.product_terms
+        return np.tile(self.quadratic.row, 2), np.r_[left, right], np.r_[right, left], np.r_[value, value]
 
     def gradient_functions(self, columns: Indices) -> Functions:
         """The gradient of a single function, with respect to some variables, as functions of all."""
-        left, right, value = self._terms
-        linear = Sparse.of((self.n, self.n), np.r_[left, right], np.r_[right, left], np.r_[value, value])
-        gradient = Functions.affine(self.z, linear.take_rows(columns), (self.linear.T @ np.ones(1))[columns])
+        _, column, other, value = self._product_derivatives
+        of_products = Sparse.of((self.n, self.n), column, other, value).take_rows(columns)
+        of_linear = (self.linear.T @ np.ones(1))[columns]
+        gradient = Functions.affine(self.z, of_products, of_linear)
         if not self.rest.nnz():
             return gradient
-        rest = self._rest_jacobian[:, columns.tolist()].T
+
+        # A term such as (x - a)^2 is in `rest`, but its gradient is affine, and later code gains from seeing that.
+        of_rest = self._rest_jacobian[:, columns.tolist()].T
         if self.smooth and not ca.depends_on(self._rest_hessian[columns.tolist(), :], self.z):
             origin = np.zeros(self.n)
             slope = self._evaluate_rest_hessian(origin, np.ones(1)).take_rows(columns)
             offset = (self._evaluate_rest_jacobian(origin).T @ np.ones(1))[columns]
             if np.isfinite(offset).all():
                 return gradient + Functions.affine(self.z, slope, offset)
-        return gradient + Functions.general(self.z, rest)
+        return gradient + Functions.general(self.z, of_rest)
 
     def adjoint_functions(self, columns: Indices, w: Symbolic, multipliers: Indices) -> Functions:
         """J(z)' w[multipliers], for the given columns of the Jacobian J, as functions of the longer vector w."""
-        linear, (left, right, value) = self.linear, self._terms
-        shape = (self.n, w.numel())
-        total = Functions.affine(w, Sparse.of(shape, linear.column, multipliers[linear.row], linear.value))
-        weights = Sparse.of((self.n, 2 * len(left)), np.r_[left, right], np.arange(2 * len(left)), np.r_[value, value])
-        total += Functions.products(w, np.tile(multipliers[self.quadratic.row], 2), np.r_[right, left], weights)
+        linear = self.linear
+        of_linear = Sparse.of((self.n, w.numel()), linear.column, multipliers[linear.row], linear.value)
+        row, column, other, value = self._product_derivatives
+        weights = Sparse.of((self.n, len(value)), column, np.arange(len(value)), value)
+        total = Functions.affine(w, of_linear) + Functions.products(w, multipliers[row], other, weights)
         total = total.take(columns)
         if self.rest.nnz():
-            total += Functions.general(w, ca.mtimes(self._rest_jacobian[:, columns.tolist()].T, pick(w, multipliers)))
+            of_rest = ca.mtimes(self._rest_jacobian[:, columns.tolist()].T, pick(w, multipliers))
+            total += Functions.general(w, of_rest)
         return total
 
     # Values
@@ -318,7 +325,7 @@ class Functions:
     def jacobian(self, z: Vector) -> Sparse:
         total = self.linear
         if len(self.left):
-            left, right, value = self._terms
+            left, right, value = self.product_terms
             total += Sparse(total.shape, self.quadratic.row, left, value * z[right])
             total += Sparse(total.shape, self.quadratic.row, right, value * z[left])
         return total + self._evaluate_rest_jacobian(z) if self._has_rest else total
@@ -330,9 +337,10 @@ class Functions:
     def hessian(self, z: Vector, weights: Vector | None = None) -> Sparse:
         """Of the weighted sum of the functions; both triangles."""
         weights = np.ones(len(self)) if weights is None else weights
-        left, right, value = self._terms
+        left, right, value = self.product_terms
         half = Sparse((self.n, self.n), left, right, value * weights[self.quadratic.row])
-        return half + half.T + self._evaluate_rest_hessian(z, weights) if self._has_rest else half + half.T
+        total = half + half.T
+        return total + self._evaluate_rest_hessian(z, weights) if self._has_rest else total
 
     @cached_property
     def _compiled(self) -> Any:

@@ -6,6 +6,7 @@ stacks and multiplies by vectors, so these few operations are done on plain arra
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,13 +19,20 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+LEAST_NORM = 1e-300  # stands in for a norm of zero, so that an empty row or column can be divided by it
+
+# The cost of a sparse product with a vector, counted in entries of a dense one. Both are rough, and only speed and
+# the last bits depend on them.
+_SPARSE_COST_OF_A_CALL = 4000
+_SPARSE_COST_OF_AN_ENTRY = 10
+
 
 def indices(values: ArrayLike) -> Indices:
     return np.asarray(values, dtype=np.intp)
 
 
 def renumber(kept: Indices, size: int) -> Indices:
-    """The new position of each old one, or -1."""
+    """The new position of each old one, or -1 if it is not kept."""
     position = np.full(size, -1, dtype=np.intp)
     position[kept] = np.arange(len(kept))
     return position
@@ -38,12 +46,12 @@ def accumulate(positions: Indices, values: Vector, size: int) -> Vector:
 def largest(values: ArrayLike) -> float:
     """The largest magnitude, zero for none, infinite if any is NaN."""
     size = float(np.max(np.abs(values), initial=0.0))
-    return np.inf if size != size else size
+    return np.inf if math.isnan(size) else size
 
 
 @dataclass(frozen=True)
 class Sparse:
-    """Entries at the same place add up."""
+    """Entry k is value[k] at (row[k], column[k]). They come in any order, and those at the same place add up."""
 
     shape: tuple[int, int]
     row: Indices
@@ -52,8 +60,15 @@ class Sparse:
 
     @staticmethod
     def of(shape: tuple[int, int], row: ArrayLike = (), column: ArrayLike = (), value: ArrayLike = 1.0) -> Sparse:
+        """One value may stand for all. With only a shape, this is the zero matrix."""
         row = indices(row)
         return Sparse(shape, row, indices(column), np.broadcast_to(np.asarray(value, dtype=float), row.shape))
+
+    @staticmethod
+    def from_entries(shape: tuple[int, int], entries: Sequence[tuple[int, int, float]]) -> Sparse:
+        """From a list of (row, column, value), which may be empty."""
+        row, column, value = np.array(entries).reshape(-1, 3).T
+        return Sparse.of(shape, row, column, value)
 
     @staticmethod
     def from_dense(matrix: Vector) -> Sparse:
@@ -91,9 +106,11 @@ class Sparse:
         )
 
     def where(self, keep: Mask) -> Sparse:
+        """With only some of its entries."""
         return Sparse(self.shape, self.row[keep], self.column[keep], self.value[keep])
 
     def take_rows(self, rows: Indices) -> Sparse:
+        """In the given order. No row may be named twice."""
         row = renumber(rows, self.shape[0])[self.row]
         return Sparse((len(rows), self.shape[1]), row, self.column, self.value).where(row >= 0)
 
@@ -110,6 +127,7 @@ class Sparse:
         return Sparse(self.shape, self.row, self.column, np.abs(self.value))
 
     def row_norms(self) -> Vector:
+        """The largest magnitude of an entry in each row. Repeats are not added up first."""
         norms = np.zeros(self.shape[0])
         np.maximum.at(norms, self.row, np.abs(self.value))
         return norms
@@ -131,7 +149,7 @@ class Sparse:
         return components(n + m, self.column, n + self.row)
 
     def column_starts(self) -> Indices:
-        """Of a canonical matrix."""
+        """Of a canonical matrix: column j has the entries from starts[j] up to starts[j + 1]."""
         return np.searchsorted(self.column, np.arange(self.shape[1] + 1))
 
     def dense(self) -> Vector:
@@ -141,7 +159,9 @@ class Sparse:
 
     def for_products(self) -> Any:
         """Itself, or a dense copy where that multiplies vectors faster."""
-        return self.dense() if self.shape[0] * self.shape[1] <= 4000 + 10 * len(self.value) else self
+        dense_cost = self.shape[0] * self.shape[1]
+        sparse_cost = _SPARSE_COST_OF_A_CALL + _SPARSE_COST_OF_AN_ENTRY * len(self.value)
+        return self.dense() if dense_cost <= sparse_cost else self
 
     def to_casadi(self) -> Any:
         matrix = self.canonical()
@@ -158,8 +178,9 @@ def components(size: int, first: Indices, second: Indices) -> Indices:
     """Label the connected components of the graph with the given edges by their smallest vertex."""
     label = np.arange(size)
     while np.any(label[first] != label[second]):
-        a, b = label[first], label[second]
-        np.minimum.at(label, np.maximum(a, b), np.minimum(a, b))
+        # Along each edge, hang the tree with the larger root under the smaller root. Then flatten the trees.
+        first_root, second_root = label[first], label[second]
+        np.minimum.at(label, np.maximum(first_root, second_root), np.minimum(first_root, second_root))
         while np.any(label != label[label]):
             label = label[label]
     return label

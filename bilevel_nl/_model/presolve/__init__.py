@@ -1,1 +1,4 @@
-"""Rewritings of the problem that keep its points and come before any solver."""
+"""Rewritings that keep a problem's points and come before any solver.
+
+`steps.py` lists those that turn one plain `Problem` into another. `tidy.py` follows them, and drops rows.
+"""

@@ -10,146 +10,230 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_nl._core.tolerances import EPSILON
-from bilevel_nl._io.expansion import Expansion
-from bilevel_nl._io.problem import Body, Problem
-from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._io.problem import Body
 from bilevel_nl._model.algebra.implied import implied_bounds
 from bilevel_nl._model.algebra.lattice import NEAR_WHOLE
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices
-from bilevel_nl._model.partition import Partition
+from bilevel_nl._model.evaluators import Evaluators
+from bilevel_nl._model.partition import LEADER
 
-_SPREAD = 1e6  # a row's terms may span this much, and be kept as they are
-_CHANCE = 1e-3  # about the most with which a limit may lie within its rounding of a short decimal by accident
+from .rewriting import Rewriting
+
+# A binary's coefficient is a big-M if it is more than this many times its row's least term. From there on, a binary
+# that is off by a solver's usual tolerance of 1e-6 outweighs that term.
+_BIG_M_RATIO = 1e6
+
+_BIG_M_ROUNDING = 2 * EPSILON  # relative to M: how far a limit D + M may be from its decimal data, after a few sums
+_BIG_M_UNCANCELLED = 4 * EPSILON  # relative to D: an error this small is D's own rounding, so no digits were lost
+_BIG_M_COINCIDENCE = 1e-3  # about the most chance that a limit lies within its error of a short decimal by accident
 
 
-def with_least_big_m(
-    problem: Problem, partition: Partition, functions: Functions, expansions: Sequence[Expansion]
-) -> Problem:
-    """The problem itself, if no row changes. `functions` and `expansions` start with its rows."""
+class _BigMRow(NamedTuple):
+    """sign * (values'v[columns] + constant) <= sign * limit"""
+
+    columns: Indices
+    values: Vector
+    sign: int  # 1 for an upper limit, and -1 for a lower
+    limit: float
+    constant: float
+    constant_size: float  # the sum of the magnitudes that were added up to the constant
+    least_term: float
+
+
+def tighten_big_m(evaluators: Evaluators) -> Rewriting | None:
+    """The step of presolve. `_tightened` has the argument for one row, and `ranges` that for the bounds it uses."""
+    problem = evaluators.problem
     if not problem.integers:
-        return problem
-    rows = _LinearRows(problem, partition, functions)
+        return None
+    linear_rows = _LinearRows(evaluators)
+    big_m_rows = _find_big_m_rows(evaluators, linear_rows)
+    if not big_m_rows:
+        return None
+
+    lower, upper = linear_rows.ranges()
+    new = replace(
+        problem,
+        graph=copy.deepcopy(problem.graph),
+        rows=list(problem.rows),
+        row_lower=list(problem.row_lower),
+        row_upper=list(problem.row_upper),
+    )
+    for index, row in big_m_rows.items():
+        tightened = _tightened(row, lower[row.columns], upper[row.columns], linear_rows.is_binary[row.columns])
+        if tightened is None:
+            continue
+        values, limit = tightened
+        new.rows[index] = Body(new.graph.number(0), row.columns.tolist(), values.tolist())
+        limits = new.row_upper if row.sign == 1 else new.row_lower
+        limits[index] = limit
+    return None if new.rows == problem.rows else Rewriting(new)
+
+
+def _find_big_m_rows(evaluators: Evaluators, rows: _LinearRows) -> dict[int, _BigMRow]:
+    """The linear rows that have one limit and a big-M, by their index in the file."""
+    problem = evaluators.problem
     by_row = rows.matrix.T.canonical()
+    row_of, column_of = by_row.column, by_row.row
     starts = by_row.column_starts()
 
-    # What a step of one changes, or a continuous variable's whole range if that is less.
+    # A term's size is what a step of one changes, or its variable's whole range if that is less and not zero.
     widths = np.array(problem.upper) - np.array(problem.lower)
-    steps = np.abs(by_row.value) * np.where(widths > 0, np.minimum(widths, 1), 1)[by_row.row]
-    least = np.full(len(rows.in_file), np.inf)
-    np.minimum.at(least, by_row.column, steps)
-    is_big = rows.is_binary[by_row.row] & (steps > _SPREAD * least[by_row.column])
-    one_sided = np.isinf(rows.lower) != np.isinf(rows.upper)
-    wide = np.unique(by_row.column[is_big & one_sided[by_row.column]])
-    if not len(wide):
-        return problem
+    steps = np.where(widths > 0, np.minimum(widths, 1), 1)
+    term_sizes = np.abs(by_row.value) * steps[column_of]
+    least_terms = np.full(len(rows.in_file), np.inf)
+    np.minimum.at(least_terms, row_of, term_sizes)
+    is_big_m = rows.is_binary[column_of] & (term_sizes > _BIG_M_RATIO * least_terms[row_of])
+    has_one_limit = np.isinf(rows.lower) != np.isinf(rows.upper)
 
-    lower, upper = rows.ranges()
-    new = replace(problem, graph=copy.deepcopy(problem.graph), rows=list(problem.rows))
-    new.row_lower, new.row_upper = list(problem.row_lower), list(problem.row_upper)
-    for k in wide.tolist():
-        row, span = int(rows.in_file[k]), slice(starts[k], starts[k + 1])
-        columns, values = by_row.row[span], by_row.value[span]
-        outwards = 1 if np.isinf(rows.lower[k]) else -1
-        limits = new.row_upper if outwards == 1 else new.row_lower
-        worst = np.where(outwards * values > 0, upper[columns], lower[columns])
-        if not np.isfinite(worst).all():
-            continue
-        room = Fraction(limits[row]) - Fraction(expansions[row].constant)
-        enough = _enough(outwards * float(_product(values, worst) - room), least[k])
-        cut = np.where(rows.is_binary[columns], np.clip(values, -enough, enough), values)
-
-        # With each binary at its worst end, the row says what it said.
-        changed = cut != values
-        room -= _product(values[changed], worst[changed])
-        taken_off = float(np.abs(values * worst)[changed].sum())
-        error = 2 * EPSILON * max(abs(limits[row]) + expansions[row].constant_size, taken_off)
-        if changed.any() and (limit := _limit_meant(room, error)) is not None:
-            new.rows[row] = Body(new.graph.number(0), columns.tolist(), cut.tolist())
-            limits[row] = float(limit + _product(cut[changed], worst[changed]))
-    return problem if new.rows == problem.rows else new
+    big_m_rows = {}
+    for k in np.unique(row_of[is_big_m & has_one_limit[row_of]]).tolist():
+        index = int(rows.in_file[k])
+        entries = slice(starts[k], starts[k + 1])
+        sign = 1 if np.isinf(rows.lower[k]) else -1
+        big_m_rows[index] = _BigMRow(
+            columns=column_of[entries],
+            values=by_row.value[entries],
+            sign=sign,
+            limit=problem.row_upper[index] if sign == 1 else problem.row_lower[index],
+            constant=evaluators.expansions[index].constant,
+            constant_size=evaluators.expansions[index].constant_size,
+            least_term=least_terms[k],
+        )
+    return big_m_rows
 
 
-def _product(values: Vector, point: Vector) -> Fraction:
-    return sum((Fraction(value) * Fraction(at) for value, at in zip(values.tolist(), point.tolist())), Fraction(0))
+def _tightened(row: _BigMRow, lower: Vector, upper: Vector, is_binary: Mask) -> tuple[Vector, float] | None:
+    """The row's new coefficients and limit, with no constant; or None to leave it. The arrays are by its entries.
+
+    Take the row as a'v <= b. Let w_j be the bound at which a_j v_j is largest, and K >= a'w - b a positive number.
+    Each binary with |a_j| > K gets the coefficient c_j = sign(a_j) K, and b becomes b - sum (a_j - c_j) w_j.
+
+    - With all those binaries at w, the new row is the old one.
+    - With any at its other end, the left side less the right is at most a'w - b - K <= 0 within the bounds, in both.
+    - The new row implies the old, also outside the other variables' bounds, since (a_j - c_j) (v_j - w_j) <= 0.
+
+    So no point is gained, and none within the bounds is lost. The sums are exact, but for `_limit_meant`.
+    """
+    worst = np.where(row.sign * row.values > 0, upper, lower)
+    if not np.isfinite(worst).all():
+        return None
+    right_side = Fraction(row.limit) - Fraction(row.constant)
+    excess = row.sign * float(_exact_dot(row.values, worst) - right_side)
+    enough = _sufficient_big_m(excess, row.least_term)
+    values = np.where(is_binary, np.clip(row.values, -enough, enough), row.values)
+    changed = values != row.values
+    if not changed.any():
+        return None
+
+    # The limit on the other terms where the row is switched on, and how far the rounding of M may have moved it.
+    limit_when_on = right_side - _exact_dot(row.values[changed], worst[changed])
+    size_taken_off = float(np.abs(row.values * worst)[changed].sum())
+    error = _BIG_M_ROUNDING * max(abs(row.limit) + row.constant_size, size_taken_off)
+    meant = _limit_meant(limit_when_on, error)
+    if meant is None:
+        return None
+    return values, float(meant + _exact_dot(values[changed], worst[changed]))
+
+
+def _exact_dot(values: Vector, point: Vector) -> Fraction:
+    products = (Fraction(value) * Fraction(at) for value, at in zip(values.tolist(), point.tolist()))
+    return sum(products, Fraction(0))
+
+
+def _sufficient_big_m(excess: float, least_term: float) -> float:
+    """A K that is above the excess by at least the row's least term, so that the row is slack where it is off.
+
+    It is a multiple of that term, so a row of integers keeps a common step.
+    """
+    return (math.ceil(max(excess, 0) / least_term) + 1) * least_term
 
 
 def _limit_meant(limit: Fraction, error: float) -> Fraction | None:
-    """The D of y <= D + M (1 - z), which the file holds only to the rounding of M. The small row would not show that.
+    """The D of y <= D + M (1 - z), which the file holds only to within `error`, the rounding of M.
 
-    So it is a short decimal, or else None. No side is safe to err on: a follower moves out to a looser limit.
+    The small row would no longer show that error. So D is taken as it is if it lost no digits, or as a short decimal
+    within the error, or else it is None and the row keeps its M. No side is safe to err on: a follower moves out to
+    a looser limit.
+
+    `_ExactSum.plain` in shift.py is like this, but guesses more freely, since a shift must give some number for every
+    row. Here a row can be left alone, so the chance of an accident is smaller, no fraction is tried, and the error
+    must be small enough to leave D's digits before the decimal point.
     """
-    if error <= 4 * EPSILON * abs(limit):
+    if error <= _BIG_M_UNCANCELLED * abs(limit):
         return limit
-    digits = math.floor(math.log10(_CHANCE / error))
-    if digits >= 0 and abs(round(limit, digits) - limit) <= error:
-        return round(limit, digits)
-    return None
-
-
-def _enough(excess: float, least: float) -> float:
-    """With every variable at its worst end the row is over by `excess`, so a binary that leaves that end need only
-    take a little more than that off. It is a multiple of the least term, so a row of integers stays one."""
-    return (math.ceil(max(excess, 0) / least) + 1) * least
+    decimals = math.floor(math.log10(_BIG_M_COINCIDENCE / error))
+    if decimals < 0:
+        return None
+    rounded = round(limit, decimals)
+    return rounded if abs(rounded - limit) <= error else None
 
 
 class _LinearRows:
-    """Those that are imposed as they stand, with the owner of each: 0 for the leader, and 1, 2, ... for followers."""
+    """The linear rows that are imposed as they stand, as lower <= matrix v <= upper."""
 
-    def __init__(self, problem: Problem, partition: Partition, functions: Functions) -> None:
-        self._problem = problem
-        count = len(problem.rows)
-        usable = ~functions.curved[:count]
+    def __init__(self, evaluators: Evaluators) -> None:
+        problem = evaluators.problem
+        functions = evaluators.functions
+        usable = ~functions.curved[: evaluators.m] & evaluators.partition.imposed_rows(problem)
         usable[list(problem.complements)] = False
-        row_owner, self._variable_owner = np.zeros(count, dtype=np.intp), np.zeros(len(problem.lower), dtype=np.intp)
-        for number, share in enumerate(partition.followers, 1):
-            usable[share.mapping] = False
-            row_owner[share.rows] = self._variable_owner[share.variables] = number
         self.in_file: Indices = np.flatnonzero(usable)
-        self._row_owner = row_owner[usable]
         self.matrix: Sparse = functions.linear.take_rows(self.in_file).canonical()
         self.lower = np.array(problem.row_lower)[usable] - functions.constant[self.in_file]
         self.upper = np.array(problem.row_upper)[usable] - functions.constant[self.in_file]
 
+        owners = evaluators.partition.owners(problem)
+        self._variable_owner = owners.variables
+        self._row_owner = owners.rows[usable]
+
         # A bound that a big-M row implies may not hold once that is cut down, so it makes no variable binary.
-        self._stated = lower, upper = self._stated_bounds()
-        self._is_integer = np.isin(np.arange(len(lower)), indices(problem.integers))
-        self.is_binary: Mask = self._is_integer & (upper - lower == 1)
+        self._is_integer = np.isin(np.arange(evaluators.n), indices(problem.integers))
+        self._stated_lower, self._stated_upper = self._stated_bounds(np.array(problem.lower), np.array(problem.upper))
+        self.is_binary: Mask = self._is_integer & (self._stated_upper - self._stated_lower == 1)
 
     def ranges(self) -> tuple[Vector, Vector]:
-        """Bounds on the values that matter.
+        """Bounds that hold at every solution, and at every choice that a follower has there.
 
-        All rows limit the x that matter, but only a follower's own rows narrow what it may choose.
+        A solution meets all rows, so all of them bound the leader's variables. A follower may choose whatever its own
+        rows allow, so only those bound its variables, with everyone else's within the bounds that all rows give.
         """
-        stated, is_integer = self._stated, self._is_integer
-        by_all = self._implied(np.ones(len(self.in_file), dtype=bool), *stated)
-        lower, upper = (limit.copy() for limit in by_all)
-        for number in np.unique(self._variable_owner[self._variable_owner > 0]):
-            own = self._variable_owner == number
-            free = np.where(own, stated[0], by_all[0]), np.where(own, stated[1], by_all[1])
-            by_own = self._implied(self._row_owner == number, *free)
-            lower[own], upper[own] = by_own[0][own], by_own[1][own]
+        all_rows = np.ones(len(self.in_file), dtype=bool)
+        feasible_lower, feasible_upper = self._implied(all_rows, self._stated_lower, self._stated_upper)
+        lower, upper = feasible_lower.copy(), feasible_upper.copy()
+        for follower in np.unique(self._variable_owner[self._variable_owner != LEADER]):
+            chosen = self._variable_owner == follower
+            choice_lower, choice_upper = self._implied(
+                self._row_owner == follower,
+                np.where(chosen, self._stated_lower, feasible_lower),
+                np.where(chosen, self._stated_upper, feasible_upper),
+            )
+            lower[chosen] = choice_lower[chosen]
+            upper[chosen] = choice_upper[chosen]
 
         as_stated = self.is_binary | (lower > upper)
-        lower[as_stated], upper[as_stated] = stated[0][as_stated], stated[1][as_stated]
-        lower[is_integer], upper[is_integer] = np.floor(lower[is_integer]), np.ceil(upper[is_integer])
+        lower[as_stated] = self._stated_lower[as_stated]
+        upper[as_stated] = self._stated_upper[as_stated]
+        lower[self._is_integer] = np.floor(lower[self._is_integer])
+        upper[self._is_integer] = np.ceil(upper[self._is_integer])
         return lower, upper
 
-    def _stated_bounds(self) -> tuple[Vector, Vector]:
-        """With the rows of one variable that its owner has."""
-        matrix, whole = self.matrix, self._problem.integers
+    def _stated_bounds(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        """The file's bounds, with each row of one variable that has that variable's owner. An integer's are whole."""
+        matrix = self.matrix
         is_bound = np.bincount(matrix.row, minlength=len(self.in_file)) == 1
-        is_bound[matrix.row[self._row_owner[matrix.row] != self._variable_owner[matrix.column]]] = False
-        lower, upper = self._implied(is_bound, np.array(self._problem.lower), np.array(self._problem.upper))
-        lower[whole], upper[whole] = np.ceil(lower[whole] - NEAR_WHOLE), np.floor(upper[whole] + NEAR_WHOLE)
+        owners_differ = self._row_owner[matrix.row] != self._variable_owner[matrix.column]
+        is_bound[matrix.row[owners_differ]] = False
+        lower, upper = self._implied(is_bound, lower, upper)
+        lower[self._is_integer] = np.ceil(lower[self._is_integer] - NEAR_WHOLE)
+        upper[self._is_integer] = np.floor(upper[self._is_integer] + NEAR_WHOLE)
         return lower, upper
 
-    def _implied(self, rows: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        some = np.flatnonzero(rows)
-        return implied_bounds(self.matrix.take_rows(some), self.lower[some], self.upper[some], lower, upper)
+    def _implied(self, which: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        rows = np.flatnonzero(which)
+        return implied_bounds(self.matrix.take_rows(rows), self.lower[rows], self.upper[rows], lower, upper)

@@ -16,167 +16,197 @@ import numpy as np
 
 from bilevel_nl._core.tolerances import EPSILON
 from bilevel_nl._io.expansion import Expansion, expand
-from bilevel_nl._io.operators import MULTIPLY, SUM, VARIABLE
+from bilevel_nl._io.operators import MULTIPLY, SUM
 from bilevel_nl._io.problem import Body, Problem
-from bilevel_nl._model.algebra.sparse import Sparse, Vector
+from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.evaluators import nodes_depending_on
 
-_CHANCE = 0.02  # the most with which a plain number may lie that near by accident
-_DEPENDENT = 1e-13  # of the largest singular value
-_MOST_ENTRIES = 1e6  # the fit of the equalities is dense
+from .equalities import reconcile_equalities
+
+_EXACT_INTEGER_LIMIT = 2**53  # a double holds every whole number below this, so such a factor was never rounded
+_SHIFT_ROUNDING = 2 * EPSILON  # relative to a term: it has up to three factors, each off by up to EPSILON / 2
+_SHIFT_UNCANCELLED = 4 * EPSILON  # relative to a sum: an error this small is its own rounding, so no digits were lost
+_SHIFT_COINCIDENCE = 0.02  # about the most chance that a sum lies within its error of a plain number by accident
 
 
-class _Sum:
-    """Exact, with the most by which the rounding of its terms' own digits could have moved it."""
+def shifted(problem: Problem, origin: Vector) -> Problem:
+    """The problem in u = v - origin: each function g(v) becomes g(u + origin), multiplied out where it is polynomial.
+
+    This is exact, but that a constant or a coefficient may move within the rounding of the terms that it is a sum of.
+    """
+    return _OriginShift(problem, origin).problem()
+
+
+class _ExactSum:
+    """`value` is the exact sum of the doubles. `error` is how far their rounding from decimals may have moved it."""
 
     def __init__(self) -> None:
-        self.value, self.error = Fraction(0), 0.0
+        self.value = Fraction(0)
+        self.error = 0.0
 
     def add(self, *factors: float) -> None:
+        """Add the product of the factors."""
         term = math.prod(map(Fraction, factors), start=Fraction(1))
         self.value += term
-        if not all(factor % 1 == 0 and abs(factor) < 2**53 for factor in factors):
-            self.error += 2 * EPSILON * abs(float(term))
+        if not all(factor % 1 == 0 and abs(factor) < _EXACT_INTEGER_LIMIT for factor in factors):
+            self.error += _SHIFT_ROUNDING * abs(float(term))
 
     def plain(self) -> float | None:
-        """A short decimal or a simple fraction that it may be, if there is one."""
-        if self.error <= 4 * EPSILON * abs(self.value):
+        """Its value if that lost no digits, or else a short decimal or a simple fraction within its error, or None.
+
+        Decimals at a spacing of error / chance, and fractions with denominators up to sqrt(chance / (2 error)), are
+        so few that one lies that near by accident with about that chance.
+
+        `_limit_meant` in big_m.py is like this, but stricter, since it can leave a row as it is. A shift must give some
+        number for every row. So this takes a larger chance, and also tries fractions and whole tens or hundreds.
+        """
+        if self.error <= _SHIFT_UNCANCELLED * abs(self.value):
             return float(self.value)
-        decimal = round(self.value, math.floor(math.log10(_CHANCE / self.error)))
-        fraction = self.value.limit_denominator(max(1, math.isqrt(int(_CHANCE / 2 / self.error))))
-        return next((float(near) for near in (decimal, fraction) if abs(near - self.value) <= self.error), None)
+        decimals = math.floor(math.log10(_SHIFT_COINCIDENCE / self.error))
+        largest_denominator = max(1, math.isqrt(int(_SHIFT_COINCIDENCE / 2 / self.error)))
+        for candidate in (round(self.value, decimals), self.value.limit_denominator(largest_denominator)):
+            if abs(candidate - self.value) <= self.error:
+                return float(candidate)
+        return None
 
     def __float__(self) -> float:
         plain = self.plain()
         return float(self.value) if plain is None else plain
 
 
-def _limit(limit: float, constant: _Sum, outwards: int) -> float:
-    """limit - constant. Where that is uncertain, it errs to the side that keeps every point."""
+def _shifted_limit(limit: float, constant: _ExactSum, outwards: int) -> float:
+    """limit - constant. Where that is no plain number, it is moved by `outwards` times its error.
+
+    That is -1 for an inequality's lower limit and 1 for its upper, so that no point is lost, or 0 for no move.
+    """
     if math.isinf(limit):
         return limit
-    difference = copy.copy(constant)
-    difference.add(-limit)
-    if (plain := difference.plain()) is not None:
-        return -plain + 0.0
-    return -float(difference.value) + outwards * difference.error
+    negated = copy.copy(constant)
+    negated.add(-limit)
+    plain = negated.plain()
+    if plain is not None:
+        return -plain + 0.0  # adding zero turns -0.0 into 0.0
+    return -float(negated.value) + outwards * negated.error
 
 
-def _dependences(matrix: Vector) -> Vector:
-    """Each row of the result weighs the matrix's rows so that they add up to zero."""
-    rows = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
-    balanced = matrix / rows[:, None]
-    balanced = balanced / np.maximum(np.abs(balanced).max(axis=0), 1e-300)
-    left, sizes, _ = np.linalg.svd(balanced, full_matrices=len(rows) > matrix.shape[1])
-    weights = left[:, np.count_nonzero(sizes > _DEPENDENT * sizes[0]) :].T
-    return np.where(np.abs(weights) > _DEPENDENT, weights, 0) / rows
+def _shifted_bounds(lower: float, upper: float, origin: float) -> tuple[float, float]:
+    """Of one variable."""
+    if not origin:
+        return lower, upper
+    constant = _ExactSum()
+    constant.add(origin)
+    return _shifted_limit(lower, constant, 0), _shifted_limit(upper, constant, 0)
 
 
-def _reconcile_equalities(problem: Problem, errors: Vector) -> None:
-    """Dependent rows that agreed to the rounding of their large terms must still agree now that those are gone."""
-    if not errors.any():
-        return
-    rows, entries, constants = list[int](), list[tuple[int, int, float]](), list[float]()
-    for row, (body, low, high) in enumerate(zip(problem.rows, problem.row_lower, problem.row_upper)):
-        expansion = expand(problem.graph, body.node) if low == high and row not in problem.complements else None
-        if expansion is not None and not (expansion.terms or expansion.products):
-            terms = (*zip(body.columns, body.coefficients), *expansion.linear.items())
-            entries += [(len(rows), column, weight) for column, weight in terms]
-            rows.append(row)
-            constants.append(expansion.constant)
-    if len(rows) < 2 or len(rows) * max(len(rows), len(problem.lower)) > _MOST_ENTRIES:
-        return
-    matrix = Sparse.of((len(rows), len(problem.lower)), *np.array(entries).reshape(-1, 3).T).dense()
-    limits, allowed = np.array(problem.row_lower)[rows] - constants, np.maximum(errors[rows], 1e-4 * errors.max())
-    dependences = _dependences(matrix)
-    misfits = dependences @ limits
-    if np.all(np.abs(misfits) <= 1e-13 * (np.abs(dependences) @ np.abs(limits))):
-        return
-    # The least change, in units of each row's own error, after which every dependence holds of the limits too.
-    change = -allowed * np.linalg.lstsq(dependences * allowed, misfits, rcond=None)[0]
-    if np.all(np.abs(change) <= 2 * allowed):
-        for row, amount in zip(rows, change.tolist()):
-            problem.row_lower[row] = problem.row_upper[row] = problem.row_lower[row] + amount
-
-
-def shifted(problem: Problem, origin: Vector) -> Problem:
-    return _Shift(problem, origin).problem()
-
-
-class _Shift:
+class _OriginShift:
     def __init__(self, problem: Problem, origin: Vector) -> None:
-        self._old, self._origin = problem, origin.tolist()
-        self._graph = graph = copy.deepcopy(problem.graph)
-        self._moving: set[int] = set()
-        for position in graph.below(body.node for body in (*problem.rows, *problem.objectives)):
-            opcode, *operands = graph.nodes[position]
-            if (opcode == VARIABLE and origin[operands[0]]) or (opcode >= 0 and self._moving.intersection(operands)):
-                self._moving.add(position)
-        self._arguments: dict[int, int] = {}  # the new node for each argument of a nonlinear term
+        self._old = problem
+        self._origin = origin.tolist()
+        self._graph = copy.deepcopy(problem.graph)  # the new nodes are added to the old
+        bodies = [*problem.rows, *problem.objectives]
+        self._expansions = [expand(self._graph, body.node) for body in bodies]
+        moved_columns = set(np.flatnonzero(origin).tolist())
+        self._moved_nodes = nodes_depending_on(moved_columns, self._graph, (body.node for body in bodies))
+        self._new_argument: dict[int, int] = {}  # the new node for each moved argument of a nonlinear term
 
     def problem(self) -> Problem:
-        old, origin = self._old, self._origin
-        expansions = [expand(self._graph, body.node) for body in (*old.rows, *old.objectives)]
-        self._rewrite_arguments(expansions)
-        new = replace(old, graph=self._graph, rows=[], row_lower=[], row_upper=[], objectives=[], lower=[], upper=[])
-        new.start = {column: value - origin[column] for column, value in old.start.items()}
-        for low, high, at in zip(old.lower, old.upper, origin):
-            constant = _Sum()
-            constant.add(at)
-            new.lower.append(_limit(low, constant, 0) if at else low)
-            new.upper.append(_limit(high, constant, 0) if at else high)
+        old = self._old
+        self._rewrite_arguments()
+        bounds = list(map(_shifted_bounds, old.lower, old.upper, self._origin))
+        new = replace(
+            old,
+            graph=self._graph,
+            lower=[lower for lower, _ in bounds],
+            upper=[upper for _, upper in bounds],
+            start={column: value - self._origin[column] for column, value in old.start.items()},
+            rows=list(old.rows),
+            row_lower=list(old.row_lower),
+            row_upper=list(old.row_upper),
+            objectives=list(old.objectives),
+        )
         errors = np.zeros(len(old.rows))
-        for row, (body, low, high) in enumerate(zip(old.rows, old.row_lower, old.row_upper)):
-            if self._moves(body) and row in old.complements:
-                body = self._with_constant(body, expansions[row])
-            elif self._moves(body):
-                body, constant = self._without_constant(body, expansions[row])
-                errors[row] = constant.error + 2 * EPSILON * abs(low if low % 1 else 0) if low == high else 0
-                outwards = 0 if low == high else 1
-                low, high = _limit(low, constant, -outwards), _limit(high, constant, outwards)
-            new.rows.append(body)
-            new.row_lower.append(low)
-            new.row_upper.append(high)
-        for body, expansion in zip(old.objectives, expansions[len(old.rows) :]):
-            new.objectives.append(self._with_constant(body, expansion) if self._moves(body) else body)
-        _reconcile_equalities(new, errors)
+        for row, body in enumerate(old.rows):
+            if self._is_moved(body):
+                errors[row] = self._shift_row(new, row)
+        for k, body in enumerate(old.objectives):
+            if self._is_moved(body):
+                new.objectives[k] = self._with_constant(body, self._expansions[len(old.rows) + k])
+        reconcile_equalities(new, errors)
         return new
 
-    def _moves(self, body: Body) -> bool:
-        return body.node in self._moving or any(self._origin[column] for column in body.columns)
+    def _is_moved(self, body: Body) -> bool:
+        return body.node in self._moved_nodes or any(self._origin[column] for column in body.columns)
 
-    def _rewrite_arguments(self, expansions: list[Expansion]) -> None:
-        graph, inner = self._graph, dict[int, Expansion]()
-        waiting = [node for expansion in expansions for node, _ in expansion.terms]
+    def _shift_row(self, new: Problem, row: int) -> float:
+        """Rewrite one row of `new`. Returns the error in an equality's new right side, and zero for any other row."""
+        if row in new.complements:  # its value is compared with zero, so it has no limit to take the constant
+            new.rows[row] = self._with_constant(new.rows[row], self._expansions[row])
+            return 0.0
+
+        lower, upper = new.row_lower[row], new.row_upper[row]
+        is_equality = lower == upper
+        outwards = 0 if is_equality else 1
+        new.rows[row], constant = self._without_constant(new.rows[row], self._expansions[row])
+        new.row_lower[row] = _shifted_limit(lower, constant, -outwards)
+        new.row_upper[row] = _shifted_limit(upper, constant, outwards)
+        if not is_equality:
+            return 0.0
+        limit_error = _SHIFT_ROUNDING * abs(lower) if lower % 1 else 0.0
+        return constant.error + limit_error
+
+    def _rewrite_arguments(self) -> None:
+        """Fill `_new_argument`, for the terms of the rows and objectives and for the terms inside their arguments."""
+        graph = self._graph
+        arguments: dict[int, Expansion] = {}
+        waiting = [node for expansion in self._expansions for node, _ in expansion.terms]
         while waiting:
-            for operand in self._moving.intersection(graph.nodes[waiting.pop()][1:]).difference(inner):
-                inner[operand] = expand(graph, operand)
-                waiting += [node for node, _ in inner[operand].terms]
-        for position in sorted(inner):  # operands come first
-            body, constant = self._without_constant(Body(position), inner[position])
-            parts = [self._times(c, graph.variable(j)) for j, c in zip(body.columns, body.coefficients)]
-            self._arguments[position] = self._total([*parts, body.node, graph.number(float(constant))])
+            _, *operands = graph.nodes[waiting.pop()]
+            for operand in self._moved_nodes.intersection(operands).difference(arguments):
+                arguments[operand] = expand(graph, operand)
+                waiting += [node for node, _ in arguments[operand].terms]
+
+        for position in sorted(arguments):  # inner arguments come first
+            body, constant = self._without_constant(Body(position), arguments[position])
+            linear = zip(body.columns, body.coefficients)
+            parts = [self._times(weight, graph.variable(column)) for column, weight in linear]
+            self._new_argument[position] = self._total([*parts, body.node, graph.number(float(constant))])
 
     def _with_constant(self, body: Body, expansion: Expansion) -> Body:
+        """The shifted function."""
         body, constant = self._without_constant(body, expansion)
         return replace(body, node=self._total([body.node, self._graph.number(float(constant))]))
 
-    def _without_constant(self, body: Body, expansion: Expansion) -> tuple[Body, _Sum]:
-        graph, origin = self._graph, self._origin
-        constant, linear, parts = _Sum(), defaultdict[int, _Sum](_Sum), []
+    def _without_constant(self, body: Body, expansion: Expansion) -> tuple[Body, _ExactSum]:
+        """The shifted function, as a body and a constant to be added to it. With o the origin,
+
+        a v_j      becomes  a u_j + a o_j
+        q v_i v_j  becomes  q u_i u_j + q o_j u_i + q o_i u_j + q o_i o_j
+
+        and any other term keeps its operator, and gets the shifted arguments.
+        """
+        graph = self._graph
+        origin = self._origin
+        constant = _ExactSum()
+        linear = defaultdict[int, _ExactSum](_ExactSum)
+        parts = []
+
         constant.add(expansion.constant)
-        if expansion.constant % 1:
-            constant.error += 2 * EPSILON * expansion.constant_size
+        if expansion.constant % 1:  # it was itself added up, from terms that may have cancelled
+            constant.error += _SHIFT_ROUNDING * expansion.constant_size
         for column, weight in (*zip(body.columns, body.coefficients), *expansion.linear.items()):
             linear[column].add(weight)
             constant.add(weight, origin[column])
         for first, second, weight in expansion.products:
-            parts.append(self._times(weight, graph.apply(MULTIPLY, graph.variable(first), graph.variable(second))))
+            product = graph.apply(MULTIPLY, graph.variable(first), graph.variable(second))
+            parts.append(self._times(weight, product))
             linear[first].add(weight, origin[second])
             linear[second].add(weight, origin[first])
             constant.add(weight, origin[first], origin[second])
         for node, weight in expansion.terms:
             opcode, *operands = graph.nodes[node]
-            parts.append(self._times(weight, graph.apply(opcode, *(self._arguments.get(k, k) for k in operands))))
+            new_operands = [self._new_argument.get(operand, operand) for operand in operands]
+            parts.append(self._times(weight, graph.apply(opcode, *new_operands)))
+
         columns = [column for column in sorted(linear) if float(linear[column])]
         return Body(self._total(parts), columns, [float(linear[column]) for column in columns]), constant
 
@@ -185,5 +215,7 @@ class _Shift:
 
     def _total(self, parts: list[int]) -> int:
         zero = self._graph.number(0)
-        parts = [part for part in parts if part != zero] or [zero]
+        parts = [part for part in parts if part != zero]
+        if not parts:
+            return zero
         return parts[0] if len(parts) == 1 else self._graph.apply(SUM, *parts)

@@ -1,0 +1,58 @@
+"""Levels that are probably not what the modeller meant, as shown by which functions have which variables."""
+
+import numpy as np
+
+from bilevel_nl._io.problem import OBJECTIVE, ROW
+from bilevel_nl._model.algebra.sparse import indices
+
+from .evaluators import Evaluators
+from .partition import Share, listing
+
+
+def settle_ownership(evaluators: Evaluators) -> list[str]:
+    """Give the leader each follower's row that has no variable of that follower. Returns the warnings.
+
+    The partition is changed in place. Such a row is no part of the follower's choice: where it holds, the best
+    responses are the same without it, and where it fails there is none.
+    """
+    problem = evaluators.problem
+    warnings = []
+    for share in evaluators.partition.followers:
+        reached = set(_functions_of(share.variables, evaluators))
+        stray_rows = [row for row in share.rows if row not in reached]
+        if stray_rows:
+            warnings.append(
+                f"row {listing(problem, ROW, stray_rows)} has level 2 but no variable of {share.label}, so it "
+                "binds the leader; give the row level 1, or its variables level 2"
+            )
+            share.rows = [row for row in share.rows if row in reached]
+        if share.objectives and evaluators.m + share.objectives[0] not in reached:
+            warnings.append(
+                f"objective {listing(problem, OBJECTIVE, share.objectives)} has no variable of {share.label}, "
+                "so every feasible reply is optimal; check which variables have level 2"
+            )
+
+    unmarked = _forgotten_rows(evaluators.partition.followers, evaluators)
+    if unmarked:
+        warnings.append(
+            f"no row has level 2, so the follower ignores {listing(problem, ROW, unmarked)}; "
+            "give level 2 to the rows that bind it, and level 1 to the leader's"
+        )
+    return warnings
+
+
+def _functions_of(columns: list[int], evaluators: Evaluators) -> list[int]:
+    """The indices, in order, of the functions that have any of these variables."""
+    pattern = evaluators.functions.pattern.take_columns(indices(columns))
+    return np.unique(pattern.row).tolist()
+
+
+def _forgotten_rows(followers: list[Share], evaluators: Evaluators) -> list[int]:
+    """If no follower has a row: the rows on y that were given no level, other than complementarity rows."""
+    if not followers or any(share.rows for share in followers):
+        return []
+    problem = evaluators.problem
+    y = [column for share in followers for column in share.variables]
+    rows_on_y = [index for index in _functions_of(y, evaluators) if index < evaluators.m]
+    levels = problem.suffix(ROW, "level")
+    return [row for row in rows_on_y if row not in levels and row not in problem.complements]

@@ -1,0 +1,147 @@
+"""The scaling of one problem: a unit for each variable, and a factor for each row and objective.
+
+All are powers of two, so scaling changes no digit. Their sizes are heuristics, on which only accuracy depends.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bilevel_nl._model.algebra.sparse import Indices, Vector, indices
+from bilevel_nl._model.evaluators import Evaluators
+from bilevel_nl._model.partition import LEADER
+from bilevel_nl._model.presolve.tidy import Tidy
+
+from .factors import beside_extreme_limits, penalty_units, polynomial_norms, power_of_two, variation
+from .units import natural_units
+
+# A function whose norm is in its range stays as written, and any other is brought to the nearer end. The ranges are
+# near one, since tolerances are absolute in the scaled problem, and wide, so that ordinary models are left alone.
+_ROW_NORM_RANGE = (0.25, 128.0)
+_LEADER_NORM_RANGE = (1.0, 128.0)
+_FOLLOWER_NORM_RANGE = (1.0, 16.0)  # narrower, since it sets the size of the multipliers in every single-level form
+
+# An objective's coefficients may overstate it, so its changes over a few random steps of about one are tried.
+_TRIAL_STEPS = 3  # more than one, since a single step may happen to change little
+_NORM_OVER_CHANGE = 10  # the norm is at most this times the largest change; so few steps may understate that
+_LEAST_SHARE_OF_NORM = 1e-8  # and at least this much of the coefficients, since it may just be flat near the start
+
+
+class _ObjectiveInUse(NamedTuple):
+    owner: int
+    function: int  # its index in the evaluators
+    sign: float  # -1 if it is maximised
+
+
+class Scaling:
+    """`functions` are the evaluators' as functions of z, the variables over `units`. Their values are not scaled.
+
+    `norms` has the size of each function, in the main its largest coefficient. `row_scale` is by kept row.
+    """
+
+    def __init__(self, evaluators: Evaluators, tidied: Tidy) -> None:
+        problem = evaluators.problem
+        n, m = evaluators.n, evaluators.m
+        self._expansions = evaluators.expansions
+
+        self.units = _variable_units(evaluators, tidied)
+        self.functions = evaluators.functions.in_units(self.units)
+        self.lower = tidied.lower[:n] / self.units
+        self.upper = tidied.upper[:n] / self.units
+        start = np.zeros(n)
+        start[list(problem.start)] = list(problem.start.values())
+        self.start = np.clip(start / self.units, self.lower, self.upper)
+
+        # The norm of a function is measured again if any of its variables has new units.
+        self.norms = evaluators.coefficients.row_norms()
+        self._has_new_units = np.zeros(len(self.functions), dtype=bool)
+        changed_columns = np.flatnonzero(self.units != 1)
+        if len(changed_columns):
+            self._has_new_units[evaluators.functions.pattern.take_columns(changed_columns).row] = True
+            measured = np.maximum(polynomial_norms(self.functions), variation(self.functions, self.lower, self.upper))
+            self.norms = np.where(self._has_new_units & np.isfinite(measured), measured, self.norms)
+
+        imposed = evaluators.partition.imposed_rows(problem)
+        row_lower = np.where(imposed, problem.row_lower, 0)
+        row_upper = np.where(imposed, problem.row_upper, 0)
+        self.norms[:m] = beside_extreme_limits(self.norms[:m], self.functions, row_lower, row_upper)
+        self.row_scale = power_of_two(self.norms[tidied.kept], *_ROW_NORM_RANGE)
+
+    def leader_scale(self, index: int, maximise: bool) -> float:
+        """The factor of the function at this index, as F. It is negative if that is maximised."""
+        norm = self._objective_norm(index, np.arange(len(self.units)))
+        return _signed_factor(norm, _LEADER_NORM_RANGE, maximise)
+
+    def follower_scale(self, index: int, y: Indices, maximise: bool) -> float:
+        """The same for the objective of a follower with these variables."""
+        return _signed_factor(self._objective_norm(index, y), _FOLLOWER_NORM_RANGE, maximise)
+
+    def mapping_scale(self, rows: Indices, y: Indices) -> float:
+        """One factor for a variational inequality's mapping, each of whose rows is times its variable's unit."""
+        return _signed_factor(max(self.norms[rows] * self.units[y]), _FOLLOWER_NORM_RANGE, maximise=False)
+
+    def _objective_norm(self, index: int, moved: Indices) -> float:
+        """A factor may hide inside a nonlinear term, so those are judged by how they vary with `moved` variables."""
+        norm = self.norms[index]
+        if not self._expansions[index].terms:
+            return norm
+        if self._has_new_units[index]:
+            function = self.functions.take(indices([index]))
+            sizes = np.r_[polynomial_norms(function), variation(function, self.lower, self.upper, moved)]
+            return sizes.max() if np.isfinite(sizes).all() else norm
+        changes = self._changes_near_start(index, moved)
+        if not np.isfinite(changes).all() or max(changes) == 0:
+            return norm
+        return min(norm, max(_NORM_OVER_CHANGE * max(changes), _LEAST_SHARE_OF_NORM * norm))
+
+    def _changes_near_start(self, index: int, moved: Indices) -> list[float]:
+        changes = []
+        for offset, step in np.random.default_rng(0).uniform(-1, 1, (_TRIAL_STEPS, 2, len(self.start))):
+            z = np.clip(self.start + offset, self.lower, self.upper)
+            before = self.functions(z)[index]
+            z[moved] += step[moved]
+            changes.append(abs(self.functions(z)[index] - before))
+        return changes
+
+
+def _signed_factor(norm: float, norm_range: tuple[float, float], maximise: bool) -> float:
+    factor = float(power_of_two(np.array(norm), *norm_range))
+    return -factor if maximise else factor
+
+
+def _variable_units(evaluators: Evaluators, tidied: Tidy) -> Vector:
+    """The natural size of each variable, made smaller for those that an objective penalises."""
+    problem = evaluators.problem
+    n = evaluators.n
+    objectives = _objectives_in_use(evaluators)
+    mapping_rows = np.flatnonzero(~evaluators.partition.imposed_rows(problem))
+    units = natural_units(
+        evaluators,
+        tidied.lower,
+        tidied.upper,
+        rows=np.r_[tidied.kept, mapping_rows],
+        objectives=indices([objective.function for objective in objectives]),
+    )
+
+    is_continuous = ~np.isin(np.arange(n), indices(problem.integers))
+    variable_owner = evaluators.partition.owners(problem).variables
+    for owner, index, sign in objectives:
+        minimised = evaluators.functions.take(indices([index])).in_units(units).scaled(sign)
+        # The leader may penalise any variable, and a follower only its own.
+        eligible = is_continuous if owner == LEADER else is_continuous & (variable_owner == owner)
+        units = units * penalty_units(minimised, eligible, tidied.lower[:n] / units, tidied.upper[:n] / units)
+    return units
+
+
+def _objectives_in_use(evaluators: Evaluators) -> list[_ObjectiveInUse]:
+    """The followers', and then the leader's."""
+    partition = evaluators.partition
+    signs = [-1.0 if maximise else 1.0 for maximise in evaluators.problem.maximise]
+    objectives = [
+        _ObjectiveInUse(number, evaluators.follower_objective[k], signs[k])
+        for number, share in partition.numbered_followers()
+        for k in share.objectives
+    ]
+    if partition.objective is not None:
+        objectives.append(_ObjectiveInUse(LEADER, evaluators.m + partition.objective, signs[partition.objective]))
+    return objectives
