@@ -5,7 +5,7 @@ import numpy as np
 from .sparse import Sparse, Vector, accumulate
 
 IMPLIED_BOUND_MARGIN = 1e-9  # relative to a row's terms; far more than their rounding
-_PROPAGATION_ROUNDS = 6  # a cycle of rows can tighten for ever; stopping early only leaves the bounds looser
+_IMPLIED_BOUND_ROUNDS = 6  # a cycle of rows can tighten for ever; stopping early only leaves the bounds looser
 
 
 def implied_bounds(
@@ -22,7 +22,7 @@ def implied_bounds(
     """
     matrix = matrix.canonical()
     lower, upper = lower.copy(), upper.copy()
-    for _ in range(_PROPAGATION_ROUNDS):
+    for _ in range(_IMPLIED_BOUND_ROUNDS):
         before = np.r_[lower, upper]
         _tighten(matrix, matrix.value, row_upper, lower, upper, margin)
         _tighten(matrix, -matrix.value, -row_lower, lower, upper, margin)

@@ -6,7 +6,7 @@ from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, accumulate, largest
 
 # The variation of nonlinear terms.
-_VARIATION_SAMPLES = 5  # pairs of points in each box; the second largest change is used, so one near a pole is ignored
+_VARIATION_PAIRS = 5  # of points in each box; the second largest change is used, so one near a pole is ignored
 _VARIATION_HALVINGS = 11  # of the box at most, which brings the argument of exp(2000 z) down to one
 _POLYNOMIAL_GROWTH = 2.0**7  # a term that halving the box changes by less than this behaves as a low power does
 
@@ -62,7 +62,7 @@ def _sampled_change(terms: Functions, lower: Vector, upper: Vector, moved: Indic
     box_lower = np.clip(np.minimum(centre - size / 2, upper - size), lower, upper)
     box_upper = np.minimum(box_lower + size, upper)
     changes = []
-    for start, end in np.random.default_rng(0).uniform(box_lower, box_upper, (_VARIATION_SAMPLES, 2, len(lower))):
+    for start, end in np.random.default_rng(0).uniform(box_lower, box_upper, (_VARIATION_PAIRS, 2, len(lower))):
         if moved is not None:
             end = np.where(np.isin(np.arange(len(start)), moved), end, start)
         changes.append(np.abs(terms(end) - terms(start)))

@@ -21,7 +21,7 @@ from bilevel_nl._model.evaluators import Evaluators
 from .factors import limit_sizes
 from .size_equations import LogSize, SizeEquations, is_well_scaled
 
-# The weight of each kind of evidence, as judged by how often it misleads.
+# The weight of each kind of evidence. These are judgements: what is more likely to mislead has less.
 _WEIGHT_OF_ROW = 1.0  # a term of a row or of a sum inside a term, or a row's limit
 _WEIGHT_OF_ARGUMENT = _WEIGHT_OF_ROW / 2  # that the argument of exp or sin is near one
 _WEIGHT_OF_OBJECTIVE = 0.2  # objectives hold penalties
