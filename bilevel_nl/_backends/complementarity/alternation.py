@@ -1,9 +1,12 @@
 """Branches that promise an incumbent, from penalising the duality gap in the primal and the dual by turns.
 
-This is the method of Kleinert and Schmidt (INFORMS J. Comput. 33, 2021), started at a node's solution.
+This is the method of Kleinert and Schmidt (INFORMS J. Comput. 33, 2021), started at a node's solution. The duality
+gap is the sum of the pairs' products, which is linear in one side of each while the other is held. It is a heuristic.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,62 +18,94 @@ from bilevel_nl._model.mpec import Lpec
 from .multipliers import MultiplierBlock
 from .relaxation import Relaxation
 
-_ZERO = 1e-9
+_ALTERNATION_ZERO = 1e-9  # a side or a duality gap this small is zero, to the LP solver's tolerance
+
+# The first weight makes the penalty this share of the distance to the cutoff, and each turn multiplies it. A heavy
+# weight closes the gap on the nearest branch, however poor; a light one needs many turns, each with an LP or two.
+_DUAL_PENALTY_SHARE = 0.2
+_DUAL_PENALTY_GROWTH = 2
 _TURNS_WITH_MULTIPLIERS = 8
+# The same, where both sides have a cost.
+_SIDE_PENALTY_SHARE = 0.05
+_SIDE_PENALTY_GROWTH = 1.4  # about a doubling once both have moved
 _TURNS_BETWEEN_SIDES = 40
+
+
+class AlternationEnd(NamedTuple):
+    held: Mask  # the sides to hold at zero
+    point: Vector
+    multipliers: Vector  # they suit any point of that branch
 
 
 def with_multipliers(
     problem: Lpec, dual: MultiplierBlock, primal: Relaxation, w: Vector, room: float
-) -> tuple[Mask, Vector, Vector] | None:
-    """The sides to hold at zero, a point, and multipliers for it. `room` is how far w's value is below the cutoff."""
-    pairs, side = problem.pairs, dual.side
-    each, weight = np.arange(len(pairs)), 0.2
+) -> AlternationEnd | None:
+    """Where one side of each pair is a multiplier with no cost. `room` is how far w's value is below the cutoff."""
+    pairs = problem.pairs
+    slack_column = pairs.column[dual.slack_sides]
+    slack_sign = pairs.sign[dual.slack_sides]
+    none_barred = np.zeros(len(pairs), dtype=bool)
+    weight = _DUAL_PENALTY_SHARE
     for turn in range(_TURNS_WITH_MULTIPLIERS):
-        slack = np.maximum(pairs.sides(w)[each, 1 - side], 0)
-        status, multipliers, positive = dual.cheapest(slack, np.zeros(len(pairs), dtype=bool))
+        slacks = np.maximum(pairs.sides(w)[dual.slack_sides], 0)
+        status, multipliers, is_positive = dual.cheapest(slacks, none_barred)
         if status is not Status.SOLVED:
             return None
-        multiplier = np.where(positive, pairs.sides(multipliers)[each, side], 0)
-        if (gap := float(multiplier @ slack)) <= _ZERO or problem.hessian is not None or len(problem.integers):
+        paired_multipliers = np.where(is_positive, pairs.sides(multipliers)[dual.multiplier_sides], 0)
+        duality_gap = float(paired_multipliers @ slacks)
+        if duality_gap <= _ALTERNATION_ZERO or not _is_linear_and_continuous(problem):
             break
+
         if turn == 0 and np.isfinite(room):
-            weight *= room / gap
-        pull = accumulate(pairs.column[each, 1 - side], multiplier * pairs.sign[each, 1 - side], len(w))
-        if (moved := _pulled(problem, primal, weight * pull)) is None:
+            weight *= room / duality_gap
+        gap_gradient = accumulate(slack_column, paired_multipliers * slack_sign, len(w))
+        moved = _minimiser_with_penalty(problem, primal, weight * gap_gradient)
+        if moved is None:
             return None
-        w, weight = moved, 2 * weight
-    tight = np.zeros((len(pairs), 2), dtype=bool)
-    tight[each, 1 - side] = positive
-    return tight, w, multipliers
+        w = moved
+        weight *= _DUAL_PENALTY_GROWTH
+    held = np.zeros((len(pairs), 2), dtype=bool)
+    held[dual.slack_sides] = is_positive
+    return AlternationEnd(held, w, multipliers)
 
 
 def sides_are_apart(problem: Lpec) -> bool:
     """Whether it is an LP in which no chain of rows joins a pair's first side to any pair's second, as in pricing."""
-    if problem.hessian is not None or len(problem.integers):
+    if not _is_linear_and_continuous(problem):
         return False
-    first, second = problem.matrix.blocks()[problem.pairs.column].T
-    return not np.isin(first, second).any()
+    first_blocks, second_blocks = problem.matrix.blocks()[problem.pairs.column].T
+    return not np.isin(first_blocks, second_blocks).any()
 
 
-def between_sides(problem: Lpec, whole: Relaxation, w: Vector, room: float, first: int) -> Mask | None:
-    """The sides to hold at zero, where both blocks have a cost. The block of side `first` moves first."""
-    pairs, pull = problem.pairs, np.zeros((2, len(w)))
+def between_sides(problem: Lpec, relaxation: Relaxation, w: Vector, room: float, first_side: int) -> Mask | None:
+    """The sides to hold at zero, where the sides are apart and both have a cost. `first_side` moves first."""
+    pairs = problem.pairs
     sides = np.maximum(pairs.sides(w), 0)
-    weight = 0.05 * room / float(sides.prod(axis=1).sum())
+    duality_gap = float(sides.prod(axis=1).sum())
+    weight = _SIDE_PENALTY_SHARE * room / duality_gap
+    penalty_on = np.zeros((2, len(w)))  # each side keeps its penalty, and so its place, while the other moves
     for turn in range(_TURNS_BETWEEN_SIDES):
-        side = (first + turn) % 2
-        pull[side] = accumulate(pairs.column[:, side], weight * sides[:, 1 - side] * pairs.sign[:, side], len(w))
-        if (moved := _pulled(problem, whole, pull.sum(axis=0))) is None:
+        moving = (first_side + turn) % 2
+        slopes = weight * sides[:, 1 - moving] * pairs.sign[:, moving]
+        penalty_on[moving] = accumulate(pairs.column[:, moving], slopes, len(w))
+        moved = _minimiser_with_penalty(problem, relaxation, penalty_on.sum(axis=0))
+        if moved is None:
             return None
-        sides, weight = np.maximum(pairs.sides(moved), 0), 1.4 * weight
-        if sides.min(axis=1).max() <= _ZERO:
+        sides = np.maximum(pairs.sides(moved), 0)
+        weight *= _SIDE_PENALTY_GROWTH
+        if sides.min(axis=1).max() <= _ALTERNATION_ZERO:
             break
-    return np.c_[sides[:, 0] <= _ZERO, sides[:, 0] > _ZERO]
+    first = sides[:, 0]
+    return np.c_[first <= _ALTERNATION_ZERO, first > _ALTERNATION_ZERO]
 
 
-def _pulled(problem: Lpec, relaxation: Relaxation, pull: Vector) -> Vector | None:
+def _is_linear_and_continuous(problem: Lpec) -> bool:
+    return problem.hessian is None and not len(problem.integers)
+
+
+def _minimiser_with_penalty(problem: Lpec, relaxation: Relaxation, penalty: Vector) -> Vector | None:
+    """Within the problem's own bounds. This leaves the relaxation's costs changed."""
     assert isinstance(relaxation.program, LinearProgram)
-    relaxation.program.set_cost((problem.cost + pull)[relaxation.columns])
-    status, w, _ = relaxation.guess(problem.lower, problem.upper)
+    relaxation.program.set_cost((problem.cost + penalty)[relaxation.columns])
+    status, w, _ = relaxation.solve_unchecked(problem.lower, problem.upper)
     return w if status is Status.SOLVED else None

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,8 +15,23 @@ from bilevel_nl._model.algebra.functions import Functions, pick
 from bilevel_nl._model.algebra.sparse import Indices, Vector, largest
 from bilevel_nl._model.bilevel import Multipliers, excess
 
-DIVERGED = 1e12  # a feasible iterate this large means an unbounded problem
-_OVERFLOWING = 1e100  # from a start with such a value, Ipopt can loop inside one step, where no limit stops it
+from .nlp_settings import COLD, ipopt_options, sqp_options
+from .nlp_settings import DIVERGED as DIVERGED  # TEMP
+from .nlp_settings import Settings as Settings  # TEMP
+
+_OVERFLOWING_START = 1e100  # from a start with such a value, Ipopt can loop inside one step, where no limit stops it
+_FIXED_POINT_VIOLATION = 1e-8  # allowed in a row if every variable is fixed: what Ipopt would find acceptable
+
+# If a finite limit comes this near to DIVERGED, a large iterate may only be near its limit.
+_NEARLY_DIVERGED_LIMIT = DIVERGED / 1e3
+_DIVERGED_PAST_ALL_LIMITS = 10 * INFINITE  # beyond every finite limit
+
+# The work of an iteration
+_NLP_ITERATION_WORK = 5e-4
+_NLP_WORK_PER_LINE = 3e-6  # for each free variable and each row
+_NLP_WORK_PER_ENTRY = 1.5e-7  # of the Jacobian, and of half the Hessian
+_NLP_WORK_PER_OPERATION = 4e-9  # in evaluating the functions and their derivatives
+_NLP_SETUP_ITERATIONS = 3  # starting a solve is charged as this many
 
 # The two solvers share these names. Any other, from Maximum_Iterations_Exceeded to Internal_Error, is a failure.
 _STATUS = {
@@ -28,27 +43,14 @@ _STATUS = {
 }
 
 
-@dataclass(frozen=True)
-class Settings:
-    solver: str = "ipopt"
-    tolerance: float = 1e-9
-    iterations: int = 500
-    push: float = 1e-2  # how far inside its bounds the start is moved
-    barrier: float | None = None  # the first barrier parameter; None lets Ipopt adapt it at each step
-    warm: bool = False  # whether the multipliers given are used
-    rationed: bool = False  # whether it gives up at the clock's allowance
-    diverged: float = DIVERGED
-
-
-COLD = Settings()
-
-
 class _Alarm(ca.Callback):
-    """Stops a solver at the time limit or at an interrupt, and counts its iterations."""
+    """Counts a solver's iterations, and stops it at their limit, at the time limit or at an interrupt."""
 
     def __init__(self, clock: Clock) -> None:
         ca.Callback.__init__(self)
-        self._clock, self.calls, self.most = clock, 0, np.inf
+        self._clock = clock
+        self.iterations = 0
+        self.iteration_limit = np.inf
         self.construct("alarm", {})
 
     def get_n_in(self) -> int:
@@ -61,9 +63,43 @@ class _Alarm(ca.Callback):
         return True
 
     def eval_buffer(self, _: Any, results: Any) -> int:
-        self.calls += 1
-        results[0].cast("d")[0] = float(self._clock.expired() or self.calls > self.most)
+        """Called at each iteration. A nonzero in its one result stops the solver."""
+        self.iterations += 1
+        must_stop = self._clock.expired() or self.iterations > self.iteration_limit
+        results[0].cast("d")[0] = float(must_stop)
         return 0
+
+
+class _NlpExpressions(NamedTuple):
+    """An NLP in CasADi's symbols, with derivatives in all the variables."""
+
+    f: Any
+    g: Any
+    duals: Any  # the symbols that weigh g in the Hessian
+    gradient: Any
+    jacobian: Any
+    hessian: Any  # of the Lagrangian
+
+
+def _expressions(objective: Functions, rows: Functions, extra: Functions | None, penalty: Any) -> _NlpExpressions:
+    """With the `extra` functions as more rows, or in the objective if there is a symbol for their `penalty`."""
+    f = objective.expression
+    g = rows.expression
+    duals = rows.weights
+    gradient = objective.jacobian_expression
+    jacobian = rows.jacobian_expression
+    hessian = objective.hessian_expression + rows.hessian_expression
+    if extra is not None and penalty is not None:
+        f = f + penalty * ca.sum1(extra.expression)
+        gradient = gradient + penalty * ca.sum1(extra.jacobian_expression)
+        extra_weights = ca.repmat(penalty * objective.weights, len(extra))
+        hessian = hessian + ca.substitute(extra.hessian_expression, extra.weights, extra_weights)
+    elif extra is not None:
+        g = ca.vertcat(g, extra.expression)
+        duals = ca.vertcat(duals, extra.weights)
+        jacobian = ca.vertcat(jacobian, extra.jacobian_expression)
+        hessian = hessian + extra.hessian_expression
+    return _NlpExpressions(f, g, duals, gradient, jacobian, hessian)
 
 
 class Nlp:
@@ -82,26 +118,24 @@ class Nlp:
         extra: Functions | None = None,
         penalised: bool = False,
     ) -> None:
-        self.objective, self.rows, self.clock = objective, rows, clock
+        self.objective, self.rows = objective, rows
+        self.clock = clock
         self._free = np.arange(rows.n) if free is None else free
         self._held = np.delete(np.arange(rows.n), self._free)
-        weight, tilt = ca.SX.sym("penalty"), ca.SX.sym("tilt", len(self._free))
-        x, p = pick(rows.z, self._free), ca.vertcat(pick(rows.z, self._held), weight, tilt)
-        f, g, duals = objective.expression, rows.expression, rows.weights
-        gradient, jacobian = objective.jacobian_expression, rows.jacobian_expression
-        hessian = objective.hessian_expression + rows.hessian_expression
-        if extra is not None and penalised:
-            f = f + weight * ca.sum1(extra.expression)
-            gradient = gradient + weight * ca.sum1(extra.jacobian_expression)
-            each = ca.repmat(weight * objective.weights, len(extra))
-            hessian = hessian + ca.substitute(extra.hessian_expression, extra.weights, each)
-        elif extra is not None:
-            g, duals = ca.vertcat(g, extra.expression), ca.vertcat(duals, extra.weights)
-            jacobian, hessian = ca.vertcat(jacobian, extra.jacobian_expression), hessian + extra.hessian_expression
+
+        penalty = ca.SX.sym("penalty")
+        tilt = ca.SX.sym("tilt", len(self._free))
+        x = pick(rows.z, self._free)
+        p = ca.vertcat(pick(rows.z, self._held), penalty, tilt)
+        f, g, duals, gradient, jacobian, hessian = _expressions(objective, rows, extra, penalty if penalised else None)
         if free is not None:
             columns = free.tolist()
-            gradient, jacobian, hessian = gradient[:, columns], jacobian[:, columns], hessian[columns, columns]
-        f, gradient = f + ca.dot(tilt, x), gradient + tilt.T
+            gradient = gradient[:, columns]
+            jacobian = jacobian[:, columns]
+            hessian = hessian[columns, columns]
+        f = f + ca.dot(tilt, x)
+        gradient = gradient + tilt.T
+
         self._oracle = ca.Function("nlp", [x, p], [f, g], ["x", "p"], ["f", "g"])
         self._derivatives = {
             "nlp_f": ca.Function("nlp_f", [x, p], [f]),
@@ -110,29 +144,13 @@ class Nlp:
             "nlp_jac_g": ca.Function("nlp_jac_g", [x, p], [g, jacobian]),
             "nlp_hess_l": ca.Function("nlp_hess_l", [x, p, objective.weights, duals], [ca.triu(hessian)]),
         }
-        operations = sum(function.n_instructions() for function in self._derivatives.values())
-        entries, order = jacobian.nnz() + hessian.nnz() / 2, len(self._free) + g.numel()
-        self._work_per_iteration = 5e-4 + 3e-6 * order + 1.5e-7 * entries + 4e-9 * operations
+        self._work_per_iteration = _iteration_work(
+            lines=len(self._free) + g.numel(),
+            entries=jacobian.nnz() + hessian.nnz() / 2,
+            operations=sum(function.n_instructions() for function in self._derivatives.values()),
+        )
         self._alarm = _Alarm(clock)
         self._solvers: dict[Settings, Any] = {}
-
-    def _solver(self, settings: Settings) -> Any:
-        if settings not in self._solvers:
-            options: dict[str, Any] = {
-                "print_time": False,
-                "show_eval_warnings": False,
-                "calc_lam_p": False,
-                "no_nlp_grad": True,
-                "inputs_check": False,
-                "error_on_fail": False,
-                "iteration_callback": self._alarm,
-            }
-            if settings.solver == "ipopt":
-                plugin, options = "ipopt", options | {"ipopt": _ipopt_options(settings), "cache": self._derivatives}
-            else:
-                plugin, options = "sqpmethod", options | _sqp_options(settings)
-            self._solvers[settings] = ca.nlpsol("solver", plugin, self._oracle, options)
-        return self._solvers[settings]
 
     def solve(
         self,
@@ -146,89 +164,99 @@ class Nlp:
     ) -> Outcome:
         """`tilt` adds a linear term to what is minimised. The outcome's value has neither it nor the penalty."""
         self.clock.check()
-        free, point = self._free, start[: self.rows.n].copy()
-        lower, upper = bounds[0][free], bounds[1][free]
-        found = Multipliers(np.zeros(len(row_bounds[0])), np.zeros(len(point)))
-        if not (np.all(lower <= upper) and np.isfinite(point).all()):
-            return Outcome(Status.INFEASIBLE if np.any(lower > upper) else Status.FAILED, point, np.inf, found)
+        free = self._free
+        point = start[: self.rows.n].copy()
+        lower, upper = (bound[free] for bound in bounds)
+        row_lower, row_upper = row_bounds
+        zeros = Multipliers(np.zeros(len(row_lower)), np.zeros(len(point)))
+        if np.any(lower > upper):
+            return Outcome(Status.INFEASIBLE, point, np.inf, zeros)
+        if not (np.all(lower <= upper) and np.isfinite(point).all()):  # NaN in a bound or in the start
+            return Outcome(Status.FAILED, point, np.inf, zeros)
         point[free] = np.clip(point[free], lower, upper)
         if np.array_equal(lower, upper):
-            feasible = largest(excess(self.rows(point), *(limit[: len(self.rows)] for limit in row_bounds))) <= 1e-8
-            return Outcome(Status.SOLVED if feasible else Status.INFEASIBLE, point, self.objective.value(point), found)
-        at_start = np.r_[self.rows(point), self.objective.value(point)]
-        if largest(at_start[np.isfinite(at_start)]) > _OVERFLOWING:
-            return Outcome(Status.FAILED, point, np.inf, found)
+            status = Status.SOLVED if self._satisfies_rows(point, row_lower, row_upper) else Status.INFEASIBLE
+            return Outcome(status, point, self.objective.value(point), zeros)
+        if _largest_finite(np.r_[self.rows(point), self.objective.value(point)]) > _OVERFLOWING_START:
+            return Outcome(Status.FAILED, point, np.inf, zeros)
 
-        given = found if multipliers is None else multipliers
-        held = np.r_[point[self._held], weight, np.zeros(len(free)) if tilt is None else tilt[free]]
-        arguments = (point[free], held, lower, upper, *row_bounds, -given.bounds[free], -given.rows)
-        limits = np.r_[lower, upper, row_bounds[0], row_bounds[1]]
-        if largest(limits[np.isfinite(limits)]) >= DIVERGED / 1e3:  # then a large iterate may only be near its limit
-            settings = replace(settings, diverged=10 * INFINITE)
-        solver, self._alarm.calls = self._solver(settings), 0
-        self._alarm.most = (
-            (self.clock.allowance - self.clock.work) / self._work_per_iteration if settings.rationed else np.inf
-        )
+        if _largest_finite(np.r_[lower, upper, row_lower, row_upper]) >= _NEARLY_DIVERGED_LIMIT:
+            settings = replace(settings, diverged=_DIVERGED_PAST_ALL_LIMITS)
+        guess = zeros if multipliers is None else multipliers
+        free_tilt = np.zeros(len(free)) if tilt is None else tilt[free]
+        parameters = np.r_[point[self._held], weight, free_tilt]
+        # CasADi's multipliers have the opposite signs to ours.
+        arguments = (point[free], parameters, lower, upper, row_lower, row_upper, -guess.bounds[free], -guess.rows)
+        answer = self._call_solver(settings, arguments)
+        if answer is None:
+            return Outcome(Status.FAILED, point, np.inf, zeros)
+
+        status, x, free_duals, row_duals = answer
+        point[free] = np.clip(x, lower, upper)
+        value = self.objective.value(point)
+        if not (np.isfinite(value) and np.isfinite(point).all()):
+            status = Status.FAILED
+        bound_duals = np.zeros(len(point))
+        bound_duals[free] = free_duals
+        return Outcome(status, point, value, Multipliers(-row_duals, -bound_duals))
+
+    def _satisfies_rows(self, point: Vector, row_lower: Vector, row_upper: Vector) -> bool:
+        """Any extra rows are left out."""
+        count = len(self.rows)
+        violations = excess(self.rows(point), row_lower[:count], row_upper[:count])
+        return largest(violations) <= _FIXED_POINT_VIOLATION
+
+    def _call_solver(
+        self, settings: Settings, arguments: tuple[Vector, ...]
+    ) -> tuple[Status, Vector, Vector, Vector] | None:
+        """The status, the free variables, and CasADi's multipliers of their bounds and the rows. None if it raises."""
+        solver = self._solver(settings)
+        clock = self.clock
+        alarm = self._alarm
+        alarm.iterations = 0  # CasADi's own count is uninitialised memory when Ipopt fails at its first point
+        work_left = clock.allowance - clock.work if settings.rationed else np.inf
+        alarm.iteration_limit = work_left / self._work_per_iteration
         try:
-            x, _, _, bound_duals, row_duals, _ = solver.call([ca.DM(a.tolist()) for a in arguments])
+            x, _, _, bound_duals, row_duals, _ = solver.call([ca.DM(vector.tolist()) for vector in arguments])
         except RuntimeError as error:
             if "bad_alloc" in str(error):
                 raise MemoryError from None
-            self.clock.check()
-            return Outcome(Status.FAILED, point, np.inf, found)
+            clock.check()
+            return None
         statistics = solver.stats()
-        # CasADi's own count is uninitialised memory when Ipopt fails at its first point.
-        iterations = self._alarm.calls
-        self.clock.work += self._work_per_iteration * (iterations + 3)
-        self.clock.check()
+        clock.work += self._work_per_iteration * (alarm.iterations + _NLP_SETUP_ITERATIONS)
+        clock.check()
         if statistics["return_status"] == "Insufficient_Memory":
             raise MemoryError
-        point[free], found.bounds[free], found.rows[:] = x.nonzeros(), bound_duals.nonzeros(), row_duals.nonzeros()
-        point[free] = np.clip(point[free], lower, upper)
-        value = self.objective.value(point)
         status = _STATUS.get(statistics["return_status"], Status.FAILED)
-        if not (np.isfinite(value) and np.isfinite(point).all()):
-            status = Status.FAILED
-        return Outcome(status, point, value, Multipliers(-found.rows, -found.bounds))
+        return status, np.array(x.nonzeros()), np.array(bound_duals.nonzeros()), np.array(row_duals.nonzeros())
+
+    def _solver(self, settings: Settings) -> Any:
+        """Built once for each choice of settings."""
+        if settings not in self._solvers:
+            options: dict[str, Any] = {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+                "inputs_check": False,
+                "error_on_fail": False,
+                "iteration_callback": self._alarm,
+            }
+            if settings.solver == "ipopt":
+                plugin = "ipopt"
+                options |= {"ipopt": ipopt_options(settings), "cache": self._derivatives}
+            else:
+                plugin = "sqpmethod"
+                options |= sqp_options(settings)
+            self._solvers[settings] = ca.nlpsol("solver", plugin, self._oracle, options)
+        return self._solvers[settings]
 
 
-def _ipopt_options(settings: Settings) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        "print_level": 0,
-        "sb": "yes",
-        "option_file_name": "",  # an ipopt.opt in the user's folder is not meant for us
-        "tol": settings.tolerance,
-        "constr_viol_tol": max(settings.tolerance, 1e-9),
-        "acceptable_tol": max(100 * settings.tolerance, 1e-7 if settings.tolerance > 1e-14 else 0),
-        "acceptable_constr_viol_tol": max(10 * settings.tolerance, 1e-8),
-        "acceptable_iter": 8,
-        "max_iter": settings.iterations,
-        "bound_relax_factor": 0.0,
-        "diverging_iterates_tol": settings.diverged,
-        "bound_push": settings.push,
-        "bound_frac": settings.push,
-        "mu_min": min(1e-11, settings.tolerance / 100),
-        "min_refinement_steps": 0,
-        "mumps_pivot_order": 0,
-        "mumps_mem_percent": 100,
-    }
-    options |= {"mu_strategy": "adaptive"} if settings.barrier is None else {"mu_init": settings.barrier}
-    if settings.warm:
-        options["warm_start_init_point"] = "yes"
-        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"):
-            options[f"warm_start_{name}"] = settings.push
-    return options
+def _iteration_work(lines: int, entries: float, operations: int) -> float:
+    before_evaluations = _NLP_ITERATION_WORK + _NLP_WORK_PER_LINE * lines + _NLP_WORK_PER_ENTRY * entries
+    return before_evaluations + _NLP_WORK_PER_OPERATION * operations
 
 
-def _sqp_options(settings: Settings) -> dict[str, Any]:
-    """Uno's SQP is in the wheel too, but it aborted the process on degenerate tangent problems."""
-    return {
-        "qpsol": "daqp",
-        "qpsol_options": {"error_on_fail": False, "daqp": {"primal_tol": 1e-10, "eps_prox": 1e-4, "eta_prox": 1e-12}},
-        "convexify_strategy": "regularize",
-        "tol_pr": settings.tolerance,
-        "tol_du": max(settings.tolerance, 1e-8),
-        "max_iter": settings.iterations,
-        "max_iter_ls": 30,
-        **dict.fromkeys(("print_header", "print_iteration", "print_status"), False),
-    }
+def _largest_finite(values: Vector) -> float:
+    return largest(values[np.isfinite(values)])

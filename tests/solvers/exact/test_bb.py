@@ -67,17 +67,22 @@ def test_large_numbers_and_unbounded_relaxations(solve, model, optimum):
 
 
 def dense_problem():
-    random, unit = np.random.default_rng(5), np.eye(28)
-    C = np.vstack([random.integers(-9, 10, (22, 28)), unit[14:], -unit[14:]])
-    c = np.r_[random.integers(10, 60, 22), np.full(14, 8), np.zeros(14)]
-    d, b = random.integers(-9, 10, 28), random.integers(-9, 10, 14)
-    return spell(
-        Linear(14, d, b, C, c, np.vstack([unit[:14], -unit[:14]]), np.r_[np.full(14, 8), np.zeros(14)], False)
-    )[0]
+    """Fourteen variables on each level, all in [0, 8], and 22 dense rows of the follower's."""
+    random = np.random.default_rng(5)
+    x, y = np.split(np.eye(28), 2)
+    box_limits = np.r_[np.full(14, 8), np.zeros(14)]
+    follower_rows = np.vstack([random.integers(-9, 10, (22, 28)), y, -y])
+    follower_limits = np.r_[random.integers(10, 60, 22), box_limits]
+    leader_cost = random.integers(-9, 10, 28)
+    follower_cost = random.integers(-9, 10, 14)
+    leader_rows = np.vstack([x, -x])
+    problem = Linear(14, leader_cost, follower_cost, follower_rows, follower_limits, leader_rows, box_limits, False)
+    return spell(problem)[0]
 
 
 def test_a_limit_gives_the_incumbent_the_bound_and_no_proof(solve):
-    proof, early = solve(dense_problem(), method="bb"), solve(dense_problem(), method="bb", maxiter=3)
+    proof = solve(dense_problem(), method="bb")
+    early = solve(dense_problem(), method="bb", maxiter=3)
     assert (proof.code, early.code) == (0, 401)
     assert early.bound < proof.leader_objective <= early.leader_objective
     assert "gap" in early.message
@@ -87,10 +92,10 @@ def test_with_no_room_for_open_nodes_the_search_goes_depth_first(write, monkeypa
     run = run_of(write(dense_problem()))
     problem = run.levels.kkt.mpec.as_lpec
     roomy = ComplementarityTree(problem, run.clock).search()
-    monkeypatch.setattr(complementarity, "_OPEN_BYTES", 0)
+    monkeypatch.setattr(complementarity, "_OPEN_NODE_BYTES", 0)
     cramped = ComplementarityTree(problem, run.clock).search()
-    assert roomy.nodes > complementarity._DIVE
-    assert (cramped.proved, cramped._open, cramped.value) == (True, [], pytest.approx(roomy.value))
+    assert roomy.nodes > complementarity._DIVE_NODES
+    assert (cramped.proved, cramped._heap, cramped.value) == (True, [], pytest.approx(roomy.value))
 
 
 @pytest.mark.parametrize(
