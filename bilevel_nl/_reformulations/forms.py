@@ -1,4 +1,11 @@
-"""The single-level forms of a problem that several solvers share. Each is built when it is first read."""
+"""The single-level forms of a problem that several solvers share. Each is built when it is first read.
+
+The variables of each begin with z = (x, y), so the way back is to keep those.
+
+    high_point   minimise F over the rows and bounds of both levels. It is a relaxation.
+    kkt          The same, with the followers' KKT conditions. kkt.py says when that is exact.
+    convex       `kkt` in matrices, with a convex objective that equals F at each of its feasible points.
+"""
 
 from __future__ import annotations
 
@@ -40,8 +47,11 @@ class Forms:
         kkt = self.kkt
         if self.kkt_is_convex:
             return kkt.mpec.as_lpec
-        if not structure.has_complementarity and not structure.uses_duals:
+        if structure.has_complementarity:
+            return without_products(kkt.mpec)
+        if not structure.uses_duals:
             return without_prices(kkt, structure.paid_prices)
-        if not structure.has_complementarity and (program := without_revenue(kkt, structure.dual_prices)):
-            return program
-        return without_products(kkt.mpec)
+        program = without_revenue(kkt, structure.dual_prices)
+        if program is None:
+            return without_products(kkt.mpec)
+        return program

@@ -1,7 +1,13 @@
 """A leader who wants the follower's cost high, and raises its prices to that end, as one MILP.
 
-The follower's least cost is its dual's greatest value, so the leader and the dual maximise together and the pairs can
-go (Fulkerson and Harding, Math. Program. 13, 1977). The way back is the best response to the MILP's first columns.
+The follower's least cost is its dual's greatest value, so the leader and the dual maximise together (Fulkerson and
+Harding, Math. Program. 13, 1977):
+
+    max_x min_y {(c + C x)'y : A y >= b}  =  max_{x, lambda} {b'lambda : A'lambda = c + C x, lambda >= 0}.
+
+The right side is the form of paid_prices.py without y, its rows, and the pairs. Leaving those out is a relaxation, so
+the bound is valid whatever F is. It is exact if F is -t f plus terms in x, with t > 0, and the follower is feasible.
+The way back is the best response to the MILP's first columns, which are x.
 """
 
 from dataclasses import replace
@@ -15,17 +21,25 @@ from .kkt import KktForm
 
 
 def without_responses(kkt: KktForm, priced: Lpec) -> Lpec | None:
-    """`priced` is the form of prices.py. None unless y has no cost in it, and shares no row with x or the multipliers.
+    """`priced` is the KKT form with a convex objective, of a problem in which no variable stands for a dual.
 
-    Leaving rows out makes it a relaxation in any case, so its bound is valid. For a min-max problem it is exact.
+    The primal block is y, with every row and column that a chain of entries joins to it. None unless the objective is
+    linear, and that block has no cost and no x. Then any feasible point of `priced`, without that block, is feasible
+    here and has the same value.
     """
-    bilevel, size = kkt.bilevel, len(priced.cost)
+    bilevel = kkt.bilevel
+    size = len(priced.cost)
     block = priced.matrix.blocks()
-    primal = np.isin(block, block[bilevel.y])
-    if priced.hessian is not None or priced.cost[primal[:size]].any() or primal[bilevel.x].any():
+    is_primal = np.isin(block, block[bilevel.y])
+    is_primal_column, is_primal_row = is_primal[:size], is_primal[size:]
+    if priced.hessian is not None:
         return None
-    columns = np.r_[bilevel.x, bilevel.n + np.flatnonzero(~primal[bilevel.n : size])]
-    rows = np.flatnonzero(~primal[size:])
+    if priced.cost[is_primal_column].any() or is_primal_column[bilevel.x].any():
+        return None
+
+    dual_columns = bilevel.n + np.flatnonzero(~is_primal_column[bilevel.n :])
+    columns = np.r_[bilevel.x, dual_columns]
+    rows = np.flatnonzero(~is_primal_row)
     return replace(
         priced,
         cost=priced.cost[columns],

@@ -1,8 +1,16 @@
 """A leader's revenue, price times quantity, rewritten without the product by the follower's strong duality.
 
-Where the follower pays the price, its first-order conditions give y' field(x, y) = D'w on the whole KKT form, with
-D made of its right-hand sides and bounds. Adding a multiple of that identity to F can cancel the products of x and y.
+Let the follower's marginal costs be field(x, y) = c + C x + Q y, and let its rows A y have no x. In the sum of the
+identities (1) and (2) of strong_duality.py, the terms lambda'A y cancel. At every feasible point of the KKT form,
+
+    y'(c + C x + Q y) - D'w = 0,
+
+where D'w is the dual objective. If F has the products -t y'C x, which the follower pays, then adding t times this
+leaves F with no product of x and y. Each independent part of the follower has its own identity and its own weight t.
 This is the usual way to make toll setting linear.
+
+The result is exact: it has the KKT form's variables, rows and pairs, and the same value at each feasible point. So
+there is no way back to keep.
 """
 
 from __future__ import annotations
@@ -11,83 +19,93 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.sparse import Sparse, Vector, accumulate, components
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, accumulate, components
 from bilevel_nl._model.mpec import Lpec
 
 from .kkt import KktForm
-
-CANCELLED = 1e-13  # relative to the term: what rounding leaves of it
+from .strong_duality import PRODUCT_ROUNDING, dual_objective, entries_by_place, stationarity_rows, summed_costs
 
 
 def without_prices(kkt: KktForm, paid_prices: Sparse) -> Lpec | None:
     """The KKT form with a convex objective that equals F at every feasible point, and has no product of x and y.
 
     It takes no problem with duals or with pairs of its own. `paid_prices` is that of `Structure`.
+
+    A fixed y_j has no identity (1). In its place stands y_j g_j(w) - v_j g_j(w) = 0, where v_j is its value.
+    So with T the diagonal matrix of the weights, and v zero elsewhere, the function that is added to F is
+
+        y'T (C x + Q y) + c'T y - D'w - v'T g(w).
     """
-    bilevel, mpec = kkt.bilevel, kkt.mpec
-    size, origin = len(mpec.lower), np.zeros(len(mpec.lower))
+    bilevel = kkt.bilevel
+    mpec = kkt.mpec
     if not len(paid_prices.value) or mpec.rows.curved.any():
         return None
     if any(not np.isin(player.rows.linear.column, player.variables).all() for player in bilevel.players):
         return None  # the identity would have products of x and multipliers
-
-    # Row j of `field` is the stationarity of variable j, in z alone.
-    y, stationarity = kkt.stationary_in, mpec.rows.take(kkt.stationarity).scaled(1 / kkt.stationarity_scale)
-    entries = stationarity.linear
-    full = Sparse((size, size), y[entries.row], entries.column, entries.value)
-    field = full.where(full.column < bilevel.n)
-    hessian = mpec.objective.hessian(origin).canonical()
+    size = len(mpec.lower)
+    origin = np.zeros(size)
+    y = kkt.stationary_in
     is_y = np.isin(np.arange(size), y)
-    weight = _weights(kkt, field, paid_prices)
 
-    added = field.scale_rows(weight)
-    total = (hessian + added + added.T).canonical(CANCELLED)
-    if np.any(is_y[total.row] != is_y[total.column]):
+    stationarity, c = stationarity_rows(kkt)
+    field = stationarity.where(stationarity.column < bilevel.n)  # C and Q
+    weight = _weights(kkt, field, paid_prices)
+    added = field.scale_rows(weight)  # the added products are w'(added)w
+    hessian = (mpec.objective.hessian(origin).canonical() + added + added.T).canonical(PRODUCT_ROUNDING)
+    if np.any(is_y[hessian.row] != is_y[hessian.column]):
         return None
 
-    fixed = weight * np.where(is_y & (mpec.lower == mpec.upper), mpec.lower, 0.0)  # these have no multiplier
-    paid = accumulate(y, weight[y] * stationarity.constant, size)
-    parts = np.array([mpec.objective.gradient(origin), paid, -dual_objective(kkt, weight), -(full.T @ fixed)])
-    cost, terms = parts.sum(axis=0), np.abs(parts).sum(axis=0)
-    cost[np.abs(cost) <= ROUNDING * terms] = 0
-    offset = -fixed[y] @ stationarity.constant
-    objective = Functions.quadratic_form(mpec.rows.z, mpec.objective.value(origin) + offset, cost, total)
-    if (lpec := replace(mpec, objective=objective).as_lpec) is None:
+    weighted_values = weight * np.where(is_y & (mpec.lower == mpec.upper), mpec.lower, 0.0)  # T v
+    added_costs = [
+        accumulate(y, weight[y] * c, size),
+        -dual_objective(kkt, weight),
+        -(stationarity.T @ weighted_values),
+    ]
+    added_constant = -weighted_values[y] @ c
+    cost, terms = summed_costs(np.array([mpec.objective.gradient(origin), *added_costs]))
+    objective = Functions.quadratic_form(mpec.rows.z, mpec.objective.value(origin) + added_constant, cost, hessian)
+    program = replace(mpec, objective=objective).as_lpec
+    if program is None:
         return None
     if not mpec.objective.rest.nnz():
-        return replace(lpec, cost_terms=terms)
-    identity = Functions.quadratic_form(mpec.rows.z, offset, parts[1:].sum(axis=0), added + added.T)
-    return replace(lpec, cost_terms=terms, unexpanded=lambda w: mpec.objective.value(w) + identity.value(w))
+        return replace(program, cost_terms=terms)
+
+    # F has squares that lose digits when multiplied out, so its value is taken as it was written.
+    identity = Functions.quadratic_form(mpec.rows.z, added_constant, np.array(added_costs).sum(axis=0), added + added.T)
+    return replace(program, cost_terms=terms, unexpanded=lambda w: mpec.objective.value(w) + identity.value(w))
 
 
 def _weights(kkt: KktForm, field: Sparse, paid_prices: Sparse) -> Vector:
-    """For each variable of the lower level and each multiplier, the multiple of the identity that its part takes.
+    """For each variable of the lower level and each multiplier, the weight t of its part.
 
-    Parts that share no row, such as the commodities of a network, each have an identity of their own.
+    Any weights are valid if they are constant on each part. Here t cancels the part's first product of x and y, and
+    the caller finds out whether it cancels the others.
     """
-    mpec, size = kkt.mpec, len(kkt.mpec.lower)
-    is_x = np.isin(np.arange(size), kkt.bilevel.x)
-    own = np.r_[kkt.follower_rows, np.arange(len(kkt.bilevel.rows), len(mpec.rows))]
-    links = mpec.rows.linear.take_rows(own)
-    links = links.where(~is_x[links.column])
-    first = np.r_[links.column, mpec.pairs.column[:, 0], kkt.stationary_in, kkt.multiplier_of[kkt.follower_rows]]
-    second = np.r_[size + own[links.row], mpec.pairs.column[:, 1], size + kkt.stationarity, size + kkt.follower_rows]
-    part = components(size + len(mpec.rows), first, second)[:size]
-
-    # One price in each part settles its weight; the caller finds out whether the others agree.
-    prices = field.where(is_x[field.column]).canonical()
-    parts, first_price = np.unique(part[prices.row], return_index=True)
-    earned = dict(zip(zip(paid_prices.row.tolist(), paid_prices.column.tolist()), paid_prices.value.tolist()))
-    weight = np.zeros(size)
-    weight[parts] = [-earned.get((prices.row[k], prices.column[k]), 0.0) / prices.value[k] for k in first_price]
-    return weight[part]
+    part = _independent_parts(kkt)
+    prices = field.where(np.isin(field.column, kkt.bilevel.x)).canonical()  # C
+    in_objective = entries_by_place(paid_prices)
+    priced_parts, first_prices = np.unique(part[prices.row], return_index=True)
+    weight_of_part = np.zeros(len(part))
+    for label, k in zip(priced_parts, first_prices):
+        weight_of_part[label] = -in_objective.get((prices.row[k], prices.column[k]), 0.0) / prices.value[k]
+    return weight_of_part[part]
 
 
-def dual_objective(kkt: KktForm, weight: Vector) -> Vector:
-    """D: each multiplier times the right-hand side or the bound that is active wherever it is not zero."""
-    mpec, rows = kkt.mpec, kkt.follower_rows
-    columns = np.r_[kkt.multiplier_of[rows], mpec.pairs.column[:, 1]]
-    limits = np.r_[(mpec.row_lower - mpec.rows.constant)[rows], mpec.pairs.bound[:, 0]]
-    return accumulate(columns, (weight * kkt.multiplier_units())[columns] * limits, len(weight))
+def _independent_parts(kkt: KktForm) -> Indices:
+    """A label for each variable of the form. Parts of the lower level, such as commodities, share no variable but x."""
+    mpec = kkt.mpec
+    size = len(mpec.lower)
+    rows = np.r_[kkt.follower_rows, np.arange(len(kkt.bilevel.rows), len(mpec.rows))]  # all of the lower level
+    entries = mpec.rows.linear.take_rows(rows)
+    entries = entries.where(~np.isin(entries.column, kkt.bilevel.x))
+
+    # In this graph vertex j is variable j, and vertex size + i is row i.
+    edges = (
+        (entries.column, size + rows[entries.row]),
+        (mpec.pairs.column[:, 0], mpec.pairs.column[:, 1]),
+        (kkt.stationary_in, size + kkt.stationarity),
+        (kkt.multiplier_of[kkt.follower_rows], size + kkt.follower_rows),
+    )
+    first, second = map(np.concatenate, zip(*edges))
+    return components(size + len(mpec.rows), first, second)[:size]

@@ -1,170 +1,192 @@
 """Tolls on a network as a MILP, in which every constant is derived and none is guessed.
 
-The form is that of Labbe, Marcotte and Savard (Management Sci. 44, 1998): each commodity's flows, its node
-potentials, and strong duality between them. A toll times a flow of zero or one is linear, given a bound on the toll.
-Those bounds are from shortest paths, after Dewez, Labbe, Marcotte and Savard (Oper. Res. Lett. 36, 2008). Beyond
-the papers, a commodity keeps only the arcs that it could use at some tolls.
+The form is that of Labbe, Marcotte and Savard (Management Sci. 44, 1998). With t = x - lower, each commodity of
+networks.py adds loss'flow + rate'paid to the leader's own costs, and these rows:
 
-The MILP's first columns are the leader's variables. That is all of the way back: y is the follower's response to them.
+    N flow = +1 at its origin and -1 at its destination,                         primal feasibility
+    potential[head] - potential[tail] <= cost + slope * t,  on each arc,         dual feasibility
+    cost'flow + slope'paid = potential[destination] - potential[origin],         strong duality
+    paid = t * flow,  with a flow of 0 or 1, on each tolled arc.
+
+The first three hold just where the flow is on shortest paths. Of those, the best for the leader is a single path, so a
+flow of 0 or 1 loses nothing, and makes the last row linear given bounds on t. Those bounds are from shortest paths,
+after Dewez, Labbe, Marcotte and Savard (Oper. Res. Lett. 36, 2008). Beyond the papers, a commodity keeps only the arcs
+that it could use at some tolls.
+
+The MILP is exact: it has the problem's optimal value. Its first columns are the leader's variables. That is all of the
+way back, since y is the follower's response to them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._core.tolerances import ROUNDING
-from bilevel_nl._model.algebra.sparse import Indices, Vector, accumulate, indices, renumber
+from bilevel_nl._model.algebra.sparse import Indices, Vector, accumulate, indices
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Lpec
 
-from .builder import Builder
+from .builder import MilpBuilder
+from .networks import Commodity, commodities_of
 
-_MOST_NODES = 1500  # distances between all of them are held at once
-
-
-@dataclass(frozen=True)
-class _Commodity:
-    """One unit of flow. An arc costs it cost + slope * t, and the leader loss + rate * t, where t = x[toll] - lower."""
-
-    origin: int
-    end: int
-    tail: Indices
-    head: Indices
-    cost: Vector
-    toll: Indices  # a position among the leader's variables, or -1
-    slope: Vector
-    loss: Vector
-    rate: Vector
+# Both are relative to a commodity's distance at the highest tolls, and err on the side that is valid.
+_PATH_LENGTH_ROUNDING = 1e-12  # an arc is kept if it misses a shortest path by less, which may be a tie in the data
+_LEAST_TOLL_ROOM = 1e-3  # a smaller bound on a payment would be a tiny coefficient, or mere rounding
 
 
-def toll_program(bilevel: Bilevel, player: Player, own: Lpec) -> Lpec | None:
-    """`player` stands for all followers, and `own` has the leader's variables with their rows and linear costs."""
-    lower, upper = own.implied_bounds()
-    # Implied bounds carry a margin of 1e-9, which would put numbers that small into the MILP.
-    lower, upper = np.where(np.isfinite(own.lower), own.lower, np.floor(lower)), np.minimum(own.upper, np.ceil(upper))
-    if not np.isfinite(lower).all() or (commodities := _commodities(bilevel, player, lower)) is None:
+class _BoundedCommodity(NamedTuple):
+    commodity: Commodity  # on the arcs that it could use
+    most_paid: Vector  # for each arc, a bound on t wherever the commodity uses it; zero if it has no toll
+
+
+def toll_program(bilevel: Bilevel, player: Player, leader: Lpec) -> Lpec | None:
+    """`player` stands for all followers, and `leader` has the leader's variables with their rows and linear costs.
+
+    F must be those costs, plus terms that are linear in y at each x. None if the follower is no network, or if some
+    toll has no bound.
+    """
+    # Implied bounds carry a margin of 1e-9, which would put numbers that small into the MILP. So they are rounded out.
+    implied_lower, implied_upper = leader.implied_bounds()
+    lower = np.where(np.isfinite(leader.lower), leader.lower, np.floor(implied_lower))
+    upper = np.minimum(leader.upper, np.ceil(implied_upper))
+    if not np.isfinite(lower).all():
         return None
-    limited = [_usable_arcs(commodity, upper - lower) for commodity in commodities]
-    if any(found is None for found in limited):
-        return None
-    worth, usable = np.zeros(len(lower)), [found for found in limited if found is not None]
-    for commodity, most in usable:
-        np.maximum.at(worth, commodity.toll[commodity.toll >= 0], most[commodity.toll >= 0])
-    worth[own.integers] = np.ceil(worth[own.integers]) + 1
-    # No one pays more than `worth`, so a toll that nothing else would raise need go no higher.
-    idle = (own.cost >= 0) & ~np.isin(np.arange(len(lower)), own.matrix.column)
-    top = np.where(idle, np.minimum(worth, upper - lower), upper - lower)
-    if not np.isfinite(top).all():
+    commodities = commodities_of(bilevel, player, lower)
+    if commodities is None:
         return None
 
-    builder = Builder(own, lower, np.minimum(own.upper, lower + top))
-    for commodity, most in usable:
-        _add_commodity(builder, commodity, most, lower, top)
+    toll_range = upper - lower
+    bounded_commodities = []
+    for commodity in commodities:
+        bounded = _on_usable_arcs(commodity, toll_range)
+        if bounded is None:
+            return None
+        bounded_commodities.append(bounded)
+    highest = _highest_useful_tolls(leader, bounded_commodities, toll_range)
+    if not np.isfinite(highest).all():
+        return None
+
+    builder = MilpBuilder(leader, lower, np.minimum(leader.upper, lower + highest))
+    for bounded in bounded_commodities:
+        _add_commodity(builder, bounded, lower, highest)
     return builder.program()
 
 
-def _commodities(bilevel: Bilevel, player: Player, lower: Vector) -> list[_Commodity] | None:
-    """None unless each independent part of the follower sends flow from one node, or to one, with no capacities."""
-    y, x, rows = player.variables, bilevel.x, player.row_indices
-    matrix = player.rows.linear.take_columns(y).scale_columns(1 / bilevel.units[y]).canonical()
-    if len(matrix.value) < len(player.rows.linear.value) or np.any(bilevel.row_lower[rows] != bilevel.row_upper[rows]):
-        return None
-    norms = matrix.row_norms()
-    matrix, supply = matrix.scale_rows(1 / norms), (bilevel.row_lower[rows] - player.rows.constant) / norms
-    leaves, enters = matrix.where(matrix.value == 1), matrix.where(matrix.value == -1)
-    if len(np.unique(leaves.column)) + len(np.unique(enters.column)) < len(matrix.value) or np.any(
-        bilevel.lower[y] != 0
-    ):
-        return None
-
-    start = np.zeros(bilevel.n)
-    start[x] = lower
-    prices = player.field.linear.take_columns(x).scale_rows(1 / bilevel.units[y]).canonical()
-    earned = bilevel.objective.hessian(start).take_rows(y).take_columns(x).scale_rows(1 / bilevel.units[y]).canonical()
-    toll = np.full(len(y), -1)
-    toll[prices.row] = prices.column
-    cost, loss = player.field(start) / bilevel.units[y], bilevel.objective.gradient(start)[y] / bilevel.units[y]
-    if (
-        len(np.unique(prices.row)) < len(prices.row)
-        or np.any(prices.value < 0)
-        or np.any(toll[earned.row] != earned.column)
-    ):
-        return None
-    slope, rate = (accumulate(part.row, part.value, len(y)) for part in (prices, earned))
-    capacity = bilevel.upper[y] * bilevel.units[y]
-    if np.any(cost < 0) or np.any((cost == 0) & ((loss < 0) | (rate < 0) & (slope == 0))):
-        return None  # a free cycle could carry any flow
-
-    part, found = matrix.blocks(), []
-    for label in np.unique(part[len(y) :]).tolist():
-        arcs, nodes = np.flatnonzero(part[: len(y)] == label), np.flatnonzero(part[len(y) :] == label)
-        # A node whose row is left out is the last.
-        ends, place = np.full((2, len(y)), len(nodes)), renumber(nodes, len(rows))
-        for side, entries in zip(ends, (leaves, enters)):
-            side[entries.column] = place[entries.row]
-        sent = np.r_[supply[nodes], -supply[nodes].sum()]
-        sent[-1] *= abs(sent[-1]) > ROUNDING * np.abs(sent).sum()
-        sources, sinks = np.flatnonzero(sent > 0), np.flatnonzero(sent < 0)
-        if (
-            min(len(sources), len(sinks)) != 1
-            or len(nodes) > _MOST_NODES
-            or np.any(capacity[arcs] < sent[sources].sum())
-        ):
-            return None
-        for origin, end in ((o, d) for o in sources.tolist() for d in sinks.tolist()):
-            amount = min(sent[origin], -sent[end])
-            data = (cost[arcs], toll[arcs], slope[arcs], amount * loss[arcs], amount * rate[arcs])
-            found.append(_Commodity(origin, end, ends[0, arcs], ends[1, arcs], *data))
-    return found if len(np.unique(matrix.column)) == len(y) else None
+# Bounds
 
 
-def _distances(commodity: _Commodity, lengths: Vector) -> Vector:
+def _distances(commodity: Commodity, lengths: Vector) -> Vector:
     """Between all pairs of nodes, by Floyd and Warshall."""
-    count = 1 + max(commodity.origin, commodity.end, commodity.tail.max(), commodity.head.max())
+    arcs = commodity.arcs
+    count = 1 + max(commodity.origin, commodity.destination, arcs.tail.max(), arcs.head.max())
     distance = np.where(np.eye(count, dtype=bool), 0, np.inf)
-    np.minimum.at(distance, (commodity.tail, commodity.head), lengths)
+    np.minimum.at(distance, (arcs.tail, arcs.head), lengths)
     for k in range(count):
         np.minimum(distance, distance[:, k, None] + distance[k], out=distance)
     return distance
 
 
-def _usable_arcs(it: _Commodity, ranges: Vector) -> tuple[_Commodity, Vector] | None:
-    """The commodity on the arcs that can be on its shortest path, and the most that it would pay on each."""
-    tolled, o, d, i, j = it.toll >= 0, it.origin, it.end, it.tail, it.head
-    cheap, dear = _distances(it, it.cost), _distances(it, it.cost + it.slope * np.where(tolled, ranges[it.toll], 0))
-    if dear[o, d] == np.inf:
+def _on_usable_arcs(commodity: Commodity, toll_range: Vector) -> _BoundedCommodity | None:
+    """The commodity on the arcs that can be on its shortest path, and the most that it would pay on each.
+
+    Let L and U be the distances at the lowest and at the highest tolls, so that L <= distance <= U at any tolls.
+    Every piece of a shortest path is shortest. So if the arc (i, j) is on one from o to d, its length is at most
+
+        U(i, j),    U(o, j) - L(o, i),    U(i, d) - L(j, d),    and    U(o, d) - L(o, i) - L(j, d).
+
+    The least of these, less the arc's cost, is the room for slope * t. An arc with negative room is never on a shortest
+    path, so dropping it changes neither those paths nor their length.
+    """
+    o, d, arcs = commodity
+    i, j = arcs.tail, arcs.head
+    arc_range = np.where(arcs.is_tolled, toll_range[arcs.toll], 0)
+    L = _distances(commodity, arcs.cost)
+    U = _distances(commodity, arcs.cost + arcs.slope * arc_range)
+    if U[o, d] == np.inf:
         return None  # there is no way round the tolls, so the revenue may have no limit
-    # A path through the arc must beat each way of avoiding it, even with the highest tolls on that way.
-    ways = [dear[i, j], dear[o, j] - cheap[o, i], dear[i, d] - cheap[j, d], dear[o, d] - cheap[o, i] - cheap[j, d]]
-    room = np.fmin.reduce(ways) - it.cost
-    kept = (room >= -1e-12 * dear[o, d]) & np.isfinite(cheap[o, i] + cheap[j, d])
-    room = np.maximum(room, 1e-3 * dear[o, d])  # a larger bound is as valid, and a tiny one would be rounding
-    most = np.where(tolled, np.minimum(room / np.where(tolled, it.slope, 1), ranges[it.toll]), 0)
-    arrays = (it.tail, it.head, it.cost, it.toll, it.slope, it.loss, it.rate)
-    return _Commodity(o, d, *(array[kept] for array in arrays)), most[kept]
+
+    longest = [U[i, j], U[o, j] - L[o, i], U[i, d] - L[j, d], U[o, d] - L[o, i] - L[j, d]]
+    room = np.fmin.reduce(longest) - arcs.cost  # fmin passes over inf - inf
+    is_on_a_path = np.isfinite(L[o, i] + L[j, d])
+    is_usable = is_on_a_path & (room >= -_PATH_LENGTH_ROUNDING * U[o, d])
+
+    room = np.maximum(room, _LEAST_TOLL_ROOM * U[o, d])
+    toll_that_fills_room = room / np.where(arcs.is_tolled, arcs.slope, 1)
+    most_paid = np.where(arcs.is_tolled, np.minimum(toll_that_fills_room, arc_range), 0)
+    return _BoundedCommodity(Commodity(o, d, arcs.where(is_usable)), most_paid[is_usable])
 
 
-def _add_commodity(builder: Builder, it: _Commodity, most: Vector, lower: Vector, top: Vector) -> None:
-    tolled, unit = np.flatnonzero(it.toll >= 0), float((it.cost + it.slope * most).max()) or 1.0
-    nodes, ends = np.unique(np.r_[it.origin, it.end, it.tail, it.head], return_inverse=True)
-    (origin, end), (tail, head) = ends[:2], ends[2:].reshape(2, -1)
-    cost, slope, x, each = it.cost / unit, it.slope[tolled] / unit, it.toll[tolled], np.arange(len(tail))
-    most, longest = np.minimum(most[tolled], top[x]), cost.sum() + slope @ top[x]
+def _highest_useful_tolls(leader: Lpec, commodities: list[_BoundedCommodity], toll_range: Vector) -> Vector:
+    """An upper bound on each t that some optimal solution meets.
 
-    flow = builder.columns(it.loss, 0, 1, integer=it.toll >= 0)
-    paid = builder.columns(it.rate[tolled], 0, most)
-    potential = builder.columns(np.zeros(len(nodes)), 0, np.where(np.arange(len(nodes)) == origin, 0, longest))
-    sent = accumulate(indices([origin, end]), np.array([1.0, -1.0]), len(nodes))
-    builder.rows(sent, sent, (tail, flow, 1), (head, flow, -1))
-    allowed = cost - accumulate(tolled, slope * lower[x], len(cost))
-    builder.rows(-np.inf, allowed, (each, potential[head], 1), (each, potential[tail], -1), (tolled, x, -slope))
-    builder.rows(
-        0, np.zeros(1), (0 * each, flow, cost), (0 * tolled, paid, slope), (indices([0]), potential[[end]], -1)
-    )
+    Above the most that any commodity would pay, a toll's arcs are on no shortest path. Lowering it to that level keeps
+    every distance, so the same flows are still a best response. That does not harm the leader if the toll is in none
+    of its rows, and its own cost is not negative. Any other toll keeps its whole range.
+    """
+    prohibitive = np.zeros(len(toll_range))
+    for commodity, most_paid in commodities:
+        is_tolled = commodity.arcs.is_tolled
+        np.maximum.at(prohibitive, commodity.arcs.toll[is_tolled], most_paid[is_tolled])
+    prohibitive[leader.integers] = np.ceil(prohibitive[leader.integers]) + 1
+    is_in_a_row = np.isin(np.arange(len(toll_range)), leader.matrix.column)
+    can_be_lowered = (leader.cost >= 0) & ~is_in_a_row
+    return np.where(can_be_lowered, np.minimum(prohibitive, toll_range), toll_range)
 
-    each = np.arange(len(tolled))
-    builder.rows(-np.inf, 0 * most, (each, paid, 1), (each, flow[tolled], -most))
-    builder.rows(-np.inf, -lower[x], (each, paid, 1), (each, x, -1))
-    builder.rows(-np.inf, top[x] + lower[x], (each, x, 1), (each, paid, -1), (each, flow[tolled], top[x]))
+
+# Rows
+
+
+def _add_commodity(builder: MilpBuilder, bounded: _BoundedCommodity, lower: Vector, highest: Vector) -> None:
+    """Its flows, payments and potentials, with the rows at the top of this file."""
+    commodity, most_paid = bounded
+    arcs = commodity.arcs
+    tolled = np.flatnonzero(arcs.is_tolled)
+    x = arcs.toll[tolled]  # the column of each tolled arc's toll
+
+    # Only the nodes of the usable arcs remain, and lengths are in units of the longest arc.
+    all_ends = np.r_[commodity.origin, commodity.destination, arcs.tail, arcs.head]
+    nodes, renumbered = np.unique(all_ends, return_inverse=True)
+    origin, destination = renumbered[:2]
+    tail, head = renumbered[2:].reshape(2, -1)
+    unit = float((arcs.cost + arcs.slope * most_paid).max()) or 1.0
+    cost = arcs.cost / unit
+    slope = arcs.slope[tolled] / unit
+
+    # The distances from the origin are optimal potentials, and none exceeds the length of all arcs together.
+    total_length = cost.sum() + slope @ highest[x]
+    most_potential = np.where(np.arange(len(nodes)) == origin, 0, total_length)
+    most_paid = np.minimum(most_paid[tolled], highest[x])
+    flow = builder.add_columns(arcs.loss, 0, 1, integer=arcs.is_tolled)
+    paid = builder.add_columns(arcs.rate[tolled], 0, most_paid)
+    potential = builder.add_columns(np.zeros(len(nodes)), 0, most_potential)
+
+    # Primal feasibility
+    supply = accumulate(indices([origin, destination]), np.array([1.0, -1.0]), len(nodes))
+    builder.add_rows(supply, supply, (tail, flow, 1), (head, flow, -1))
+
+    # Dual feasibility: potential[head] - potential[tail] - slope * x <= cost - slope * lower
+    each = np.arange(len(arcs))
+    limit = cost - accumulate(tolled, slope * lower[x], len(arcs))
+    builder.add_rows(-np.inf, limit, (each, potential[head], 1), (each, potential[tail], -1), (tolled, x, -slope))
+
+    # Strong duality, in one row. The origin's potential is zero.
+    columns = np.r_[flow, paid, potential[destination]]
+    builder.add_rows(0, np.zeros(1), (np.zeros_like(columns), columns, np.r_[cost, slope, -1]))
+
+    _add_payments(builder, paid, flow[tolled], x, most_paid, lower[x], highest[x])
+
+
+def _add_payments(
+    builder: MilpBuilder, paid: Indices, flow: Indices, x: Indices, most_paid: Vector, lower: Vector, highest: Vector
+) -> None:
+    """paid = t * flow on each tolled arc, where t = x - lower lies in [0, highest], and paid >= 0:
+
+        paid <= most_paid * flow,    paid <= t,    t - paid <= highest * (1 - flow).
+
+    With no flow these say paid = 0. With a flow of one they say paid = t <= most_paid.
+    """
+    each = np.arange(len(paid))
+    builder.add_rows(-np.inf, np.zeros(len(paid)), (each, paid, 1), (each, flow, -most_paid))
+    builder.add_rows(-np.inf, -lower, (each, paid, 1), (each, x, -1))
+    builder.add_rows(-np.inf, highest + lower, (each, x, 1), (each, paid, -1), (each, flow, highest))

@@ -22,7 +22,7 @@ NOISY = f"""var price {{1..3}} >= 0; var buy {{1..3}} binary {L2};
     maximize f: sum {{i in 1..3}} (5 * i - price[i]) * buy[i] {L2}; one: sum {{i in 1..3}} buy[i] <= 1 {L2};"""
 
 
-class Mine(Exception):
+class UsersError(Exception):
     pass
 
 
@@ -32,11 +32,11 @@ def scip_with(monkeypatch):
     return lambda **methods: monkeypatch.setattr(pyscipopt, "Model", type("Model", (pyscipopt.Model,), methods))
 
 
-REAL = pyscipopt.Model
+REAL_MODEL = pyscipopt.Model
 
 
 def fail_at_the_end(model):
-    REAL.optimizeNogil(model)
+    REAL_MODEL.optimizeNogil(model)
     raise Exception("SCIP: error in LP solver!")
 
 
@@ -56,7 +56,8 @@ def test_an_error_in_any_call_to_scip_is_a_result(solve, scip_with, call):
 
     scip_with(**{call: fail})
     result = solve(MOORE_BARD)
-    assert (result.code in (100, 500), "SCIP failed" in result.message) == (True, True)
+    assert result.code in (100, 500)
+    assert "SCIP failed" in result.message
 
 
 def test_an_unknown_status_proves_nothing(solve, scip_with):
@@ -68,7 +69,8 @@ def test_an_unknown_status_proves_nothing(solve, scip_with):
 def test_the_memory_limit_is_stated(solve, monkeypatch, model, method):
     monkeypatch.setattr(scip, "_TREE_MEMORY_MB", 1)
     result = solve(model, method=method, timelimit=30)
-    assert (result.code, "limit of 1 MB" in result.message) == (540, True)
+    assert result.code == 540
+    assert "limit of 1 MB" in result.message
 
 
 def test_a_failed_milp_gives_no_bound(write, monkeypatch):
@@ -85,10 +87,11 @@ def test_a_failed_milp_gives_no_bound(write, monkeypatch):
     program = milp_of(run)
     monkeypatch.setattr(highspy, "Highs", Highs)
     assert not solve_milp(run, program, 10.0)
-    assert (run.best is not None, run.gate.bound) == (True, None)
+    assert run.best is not None
+    assert run.gate.bound is None
 
 
-@pytest.mark.parametrize("error", [Mine(), MemoryError(), Exception("SCIP: of the user's own"), SystemExit(3)])
+@pytest.mark.parametrize("error", [UsersError(), MemoryError(), Exception("SCIP: of the user's own"), SystemExit(3)])
 @pytest.mark.parametrize("model", [MOORE_BARD, WELLS])
 def test_the_callbacks_exception_comes_through(solve, model, error):
     def callback(step):
@@ -113,12 +116,12 @@ def test_a_signal_handlers_exception_comes_through(solve, monkeypatch, capfd, mo
         return original(*arguments)
 
     def handler(*_):
-        raise Mine
+        raise UsersError
 
     monkeypatch.setattr(owner, method, signalled)
     before = signal.signal(signal.SIGUSR1, handler)
     try:
-        with pytest.raises(Mine):
+        with pytest.raises(UsersError):
             solve(model)
         assert signal.getsignal(signal.SIGUSR1) is handler
     finally:
@@ -148,5 +151,7 @@ def test_standard_error_has_all_that_the_user_wrote_and_nothing_else(write):
     paths = [write(model, f"{k}.mod") for k, model in enumerate((NOISY, WELLS, WELLS))]
     done = subprocess.run([sys.executable, "-c", THREADS, *paths], capture_output=True, text=True, check=True)
     during, _, after = done.stderr.partition("end\n")
-    assert during == "." * int(done.stdout) != ""
+    callbacks = int(done.stdout)
+    assert callbacks > 0
+    assert during == "." * callbacks
     assert "ERROR" in after  # the user's own SCIP reports as it did before

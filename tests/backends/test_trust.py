@@ -18,28 +18,34 @@ from bilevel_nl._model.algebra.functions import Functions
 
 INF = math.inf
 Z = ca.SX.sym("z", 3)
-x, y, u = Z[0], Z[1], Z[2]
+x, y, u = ca.vertsplit(Z)
 UNARY = [ca.exp, ca.log, ca.sqrt, ca.fabs, ca.sin, lambda a: a**2, lambda a: a**3, lambda a: 1 / a, lambda a: a**-1.5]
 BINARY = [ca.plus, ca.minus, ca.times, ca.rdivide, ca.fmax, ca.fmin]
 VALUE = {"exp": np.exp, "log": np.log, "sin": np.sin, "abs": abs, "product": lambda a, b: a * b}
 
 
-def drawn(random, depth):
+def random_expression(random, depth):
     if depth == 0:
-        return float(random.integers(1, 5) * random.choice([-1, 1])) * Z[random.integers(3)] + float(random.integers(3))
+        slope = float(random.integers(1, 5) * random.choice([-1, 1]))
+        return slope * Z[random.integers(3)] + float(random.integers(3))
     if random.random() < 0.5:
-        return UNARY[random.integers(len(UNARY))](drawn(random, depth - 1))
-    return BINARY[random.integers(len(BINARY))](drawn(random, depth - 1), drawn(random, random.integers(depth)))
+        operator = UNARY[random.integers(len(UNARY))]
+        return operator(random_expression(random, depth - 1))
+    operator = BINARY[random.integers(len(BINARY))]
+    return operator(random_expression(random, depth - 1), random_expression(random, random.integers(depth)))
 
 
 def values_at(expressions, point):
+    """The value of every node."""
     values = list(point)
     for node in expressions.nodes[3:]:
         operands = [values[k] for k in node.operands]
         if node.kind == "sum":
             values.append(node.number + np.dot(node.weights, operands))
+        elif node.kind == "power":
+            values.append(operands[0] ** node.number)
         else:
-            values.append(operands[0] ** node.number if node.kind == "power" else VALUE[node.kind](*operands))
+            values.append(VALUE[node.kind](*operands))
     return np.array(values)
 
 
@@ -48,12 +54,14 @@ def values_at(expressions, point):
 def test_narrowing_loses_no_point(seed):
     random = np.random.default_rng(seed)
     for _ in range(5):
-        functions = ca.vertcat(*(drawn(random, random.integers(1, 4)) for _ in range(3)))
+        functions = ca.vertcat(*(random_expression(random, random.integers(1, 4)) for _ in range(3)))
         point = random.normal(size=3) * 10.0 ** random.integers(-2, 3, 3)
         stated = np.array(ca.Function("f", [Z], [functions])(point)).ravel()
         if not np.isfinite(stated).all():
             continue
-        expressions = Expressions(Z, *(point + sign * random.choice([0.5, 10, INF], 3) for sign in (-1, 1)))
+        lower = point - random.choice([0.5, 10, INF], 3)
+        upper = point + random.choice([0.5, 10, INF], 3)
+        expressions = Expressions(Z, lower, upper)
         roots = expressions.add(functions)
         values = values_at(expressions, point)
         if not np.all(np.abs(values) < 1e7):
@@ -61,19 +69,22 @@ def test_narrowing_loses_no_point(seed):
         assert values[roots] == pytest.approx(stated, rel=1e-7, abs=1e-9)
         room = (1e-6 + np.abs(stated)[:, None]) * random.choice([1e-6, 0.1, INF], (3, 2))
         limits = [(root, (value - down, value + up)) for root, value, (down, up) in zip(roots, stated, room)]
-        low, high = np.array(narrowed(expressions, limits, [], Clock())[0].of).T
+        ranges, _ = narrowed(expressions, limits, [], Clock())
+        low, high = np.array(ranges.of).T
         slack = 1e-10 * np.abs(values)
         assert np.all((low - slack <= values) & (values <= high + slack))
 
 
-def risk(rows, lower, upper, pairs=()):
-    """Of rows that are at most zero."""
+def reason_for_risk(rows, lower, upper, pairs=()):
+    """What remains after narrowing, for rows that are at most zero; or None."""
     expressions = Expressions(Z, np.array(lower, dtype=float), np.array(upper, dtype=float))
-    found = narrowed(expressions, [(root, (-INF, 0)) for root in expressions.add(ca.vertcat(*rows))], pairs, Clock())[1]
-    return found and found.reason
+    limits = [(root, (-INF, 0)) for root in expressions.add(ca.vertcat(*rows))]
+    _, risk = narrowed(expressions, limits, pairs, Clock())
+    return None if risk is None else risk.reason
 
 
-FREE, POSITIVE = ([-INF] * 3, [INF] * 3), ([0] * 3, [INF] * 3)
+FREE = ([-INF] * 3, [INF] * 3)
+POSITIVE = ([0] * 3, [INF] * 3)
 
 
 @pytest.mark.parametrize(
@@ -93,20 +104,24 @@ FREE, POSITIVE = ([-INF] * 3, [INF] * 3), ([0] * 3, [INF] * 3)
     ],
 )
 def test_the_rule(rows, bounds, words):
-    found = risk(rows, *bounds)
-    assert words in found if words else found is None
+    reason = reason_for_risk(rows, *bounds)
+    if words is None:
+        assert reason is None
+    else:
+        assert words in reason
 
 
 def test_a_multiplier_is_bounded_by_cases():
     """u y = x, where u is positive only with y at 2."""
-    rows, bounds = [u * y - x, x - u * y], ([0, 0, 0], [5, 2, INF])
-    assert risk(rows, *bounds) is not None
-    assert risk(rows, *bounds, pairs=[((2, 1, 0), (1, -1, 2))]) is None
+    rows = [u * y - x, x - u * y]
+    bounds = ([0, 0, 0], [5, 2, INF])
+    assert reason_for_risk(rows, *bounds) is not None
+    assert reason_for_risk(rows, *bounds, pairs=[((2, 1, 0), (1, -1, 2))]) is None
 
 
 def test_limits_that_no_point_meets():
     with pytest.raises(Empty):
-        risk([x**2 + ca.exp(y) + 1], *FREE)
+        reason_for_risk([x**2 + ca.exp(y) + 1], *FREE)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +158,8 @@ def test_an_odd_power_whose_base_changes_sign(solve, objective):
 
 def test_the_message_names_the_bounds_to_narrow(solve):
     model = f"var x >= 0, <= 80; var y {L2}; minimize F: 5 * sqrt(x) - log(2 + exp(y)); minimize f: (y - x)^2 {L2};"
-    assert "No proof: SCIP is not exact where exp" in (message := solve(model).message)
+    message = solve(model).message
+    assert "No proof: SCIP is not exact where exp" in message
     assert "narrow the bounds of y" in message
     assert solve(model.replace("80", "20")).code == 0
 
@@ -167,7 +183,8 @@ def test_an_unbounded_node_is_not_dropped(solve):
         demand: y + v >= 3 {L2};
         link: -2 * t + 3 * y = 0 {L2} suffix multiplier 1;
     """)
-    assert (result.code in (300, 301), result.bound) == (True, None)
+    assert result.code in (300, 301)
+    assert result.bound is None
 
 
 def test_an_objective_whose_large_terms_cancel(solve):
@@ -194,9 +211,11 @@ def test_a_large_constant_in_a_factor_is_a_coefficient():
 
 def test_ipopt_is_not_started_where_its_sums_overflow():
     """There it can loop within one step, past any time limit."""
-    clock, row = Clock(10), Functions.general(Z, ca.exp(y) - ca.exp(378 - x))
-    program, bounds = Nlp(Functions.general(Z, x + u**2), row, clock), (np.zeros(3), np.full(3, 378.0))
+    clock = Clock(10)
+    row = Functions.general(Z, ca.exp(y) - ca.exp(378 - x))
+    program = Nlp(Functions.general(Z, x + u**2), row, clock)
+    upper = np.full(3, 378.0)
     limits = np.array([-INF]), np.zeros(1)
-    assert not program.solve(np.zeros(3), bounds, limits).solved
+    assert not program.solve(np.zeros(3), (np.zeros(3), upper), limits).solved
     assert clock.work == 0
-    assert program.solve(np.array([370.0, 0, 0]), (np.array([360.0, 0, 0]), bounds[1]), limits).solved
+    assert program.solve(np.array([370.0, 0, 0]), (np.array([360.0, 0, 0]), upper), limits).solved

@@ -22,12 +22,13 @@ AMPLE = MARKET.format(spare=100)
 
 
 def best_bid(cost, size, costs, sizes, demand):
-    """By the merit order. The firm sells all that it can below some rival's cost, at a price up to that cost."""
+    """By the merit order. The firm sells all that it can below a competitor's cost, at a price up to that."""
     order = np.argsort(costs)
     below = np.r_[0, np.cumsum(sizes[order])]
     profits = [0.0]
     for price, before, through in zip(costs[order], below, below[1:]):
-        if (sold := min(size, demand - before)) >= 0 and demand - sold <= through:
+        sold = min(size, demand - before)
+        if sold >= 0 and demand - sold <= through:
             profits.append((price - cost) * sold)
     return max(profits)
 
@@ -35,15 +36,18 @@ def best_bid(cost, size, costs, sizes, demand):
 @given(seeds)
 def test_bidding_and_withholding_agree_with_the_merit_order(solve, seed):
     random = np.random.default_rng(seed)
-    costs, sizes = random.choice(np.arange(5.0, 90), 4, replace=False), random.integers(10, 50, 4).astype(float)
-    cost, size, demand = random.integers(0, 40), random.integers(10, 60), random.integers(5, sizes.sum())
+    costs = random.choice(np.arange(5.0, 90), 4, replace=False)  # of the competitors
+    sizes = random.integers(10, 50, 4).astype(float)
+    cost = random.integers(0, 40)  # of the firm
+    size = random.integers(10, 60)
+    demand = random.integers(5, sizes.sum())
     money, power = 10.0 ** random.integers(-2, 4, 2)
     sense, sign = ("minimize", 1) if seed % 2 else ("maximize", -1)
     withholds = seed % 3 == 0
-    rivals = "".join(f"var q{k} >= 0, <= {sizes[k] * power} suffix level 2;" for k in range(4))
+    competitors = "".join(f"var q{k} >= 0, <= {sizes[k] * power} suffix level 2;" for k in range(4))
     paid = " + ".join(f"{costs[k] * money} * q{k}" for k in range(4))
     result = solve(f"""var x >= 0, <= {size * power if withholds else 100 * money}; var price suffix multiplier 3;
-        var own >= 0, <= {size * power} suffix level 2; {rivals}
+        var own >= 0, <= {size * power} suffix level 2; {competitors}
         maximize profit: ({sign} * 4 * price - {cost * money}) * own;
         {sense} f: {sign} * ({0 if withholds else "x"} * own + {paid}) suffix level 2;
         cap: own <= {"x" if withholds else size * power} suffix level 2;
@@ -53,7 +57,7 @@ def test_bidding_and_withholding_agree_with_the_merit_order(solve, seed):
     assert result.multipliers["need"] == pytest.approx(result.values["price"])
 
 
-def test_rivals_with_quadratic_costs_are_proved(solve):
+def test_competitors_with_quadratic_costs_are_proved(solve):
     result = solve("""var x >= 0; var price suffix multiplier 1; var q {1..2} >= 0 suffix level 2;
         maximize profit: (price - 2) * x; minimize cost: q[1]^2 + q[2]^2 suffix level 2;
         need: x + q[1] + q[2] = 10 suffix level 2 suffix multiplier 1;""")
@@ -119,7 +123,8 @@ def test_a_price_with_no_limit_is_named_with_its_cure(solve):
 )
 def test_misplaced_tags(solve, edit, words):
     result = solve(AMPLE + edit)
-    assert (result.code, words in result.message) == (520, True)
+    assert result.code == 520
+    assert words in result.message
 
 
 @pytest.mark.parametrize(
@@ -142,7 +147,8 @@ def test_from_a_nl_file_and_by_named_methods(write, tmp_path):
 def test_dual_of():
     m = pyo.ConcreteModel()
     m.multiplier = pyo.Param(initialize=2)  # the name is the user's to take
-    m.x, m.y = pyo.Var(bounds=(0, 5)), pyo.Var([1, 2])
+    m.x = pyo.Var(bounds=(0, 5))
+    m.y = pyo.Var([1, 2])
     m.f = pyo.Objective(expr=(m.y[1] - m.x) ** 2 + (m.y[2] - 2) ** 2)
     m.cap = pyo.Constraint([1, 2], rule=lambda m, i: m.y[i] <= 1)
     declare_follower(m.f, m.y, m.cap)

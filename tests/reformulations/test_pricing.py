@@ -11,29 +11,36 @@ import bilevel_nl
 from bilevel_nl._backends.complementarity.tree import ComplementarityTree
 
 
-def draw(seed):
+def random_customers(seed):
     """Two customers, who each pay one price on some of three goods. Rows and bounds are of every kind."""
-    random, customers = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    customers = []
     for _ in range(2):
         lower = random.integers(-2, 2, 3)
-        upper, rows = lower + random.integers(0, 4, 3), random.integers(-2, 3, (2, 3))
-        rows[:, 0] += ~rows.any(axis=1)
+        upper = lower + random.integers(0, 4, 3)
+        rows = random.integers(-2, 3, (2, 3))
+        rows[~rows.any(axis=1), 0] = 1  # no row is empty
         level = rows @ (lower + upper) / 2
-        below, above = random.choice([0, 1, np.inf], 2), random.choice([0, 2], 2)
-        cost, priced, weight = random.integers(-6, 3, 3), np.r_[1, random.integers(0, 3, 2)], random.integers(1, 4)
+        below = random.choice([0, 1, np.inf], 2)
+        above = random.choice([0, 2], 2)
+        cost = random.integers(-6, 3, 3)
+        priced = np.r_[1, random.integers(0, 3, 2)]  # how many times each good pays the price
+        weight = random.integers(1, 4)  # of this customer's payments in F
         customers.append((lower, upper, rows, level - below, level + above, cost, priced, weight))
     return customers
 
 
-def spell(customers, curvature=0):
+def as_ampl(customers, curvature=0):
     def total(coefficients, k):
         return " + ".join(f"({a}) * y{k}{j}" for j, a in enumerate(coefficients))
 
-    lines, revenue, costs = ["var price >= -1, <= 7;"], [], []
+    lines = ["var price >= -1, <= 7;"]
+    revenue = []
+    costs = []
     for k, (lower, upper, rows, low, high, cost, priced, weight) in enumerate(customers):
         lines += [f"var y{k}{j} >= {lower[j]}, <= {upper[j]}, suffix level 2;" for j in range(3)]
         for i, row in enumerate(rows):
-            floor = f"{low[i] + 1} <= " * bool(np.isfinite(low[i]))
+            floor = f"{low[i] + 1} <= " if np.isfinite(low[i]) else ""
             lines.append(f"s.t. r{k}{i}: {floor}1 + {total(row, k)} <= {high[i] + 1} suffix level 2;")
         revenue.append(f"{weight} * price * ({total(priced, k)}) - y{k}2")
         costs.append(f"{total(cost, k)} + price * ({total(priced, k)}) + {curvature} * (y{k}0 - y{k}1)^2")
@@ -42,11 +49,14 @@ def spell(customers, curvature=0):
 
 
 def revenue_at(customers, price):
+    """By two LPs for each customer: its least cost, and then the leader's best among the responses at that cost."""
     total = 3.0
     for lower, upper, rows, low, high, cost, priced, weight in customers:
         limits = np.r_[high, -low]
-        matrix, limits = np.vstack([rows, -rows])[np.isfinite(limits)], limits[np.isfinite(limits)]
-        paid, box = cost + price * priced, np.c_[lower, upper]
+        matrix = np.vstack([rows, -rows])[np.isfinite(limits)]
+        limits = limits[np.isfinite(limits)]
+        paid = cost + price * priced
+        box = np.c_[lower, upper]
         least = linprog(paid, matrix, limits, bounds=box).fun
         earned = weight * price * priced - [0, 0, 1]
         total -= linprog(-earned, np.vstack([matrix, paid]), np.r_[limits, least + 1e-11], bounds=box).fun
@@ -55,20 +65,20 @@ def revenue_at(customers, price):
 
 @given(seeds, st.sampled_from([0, 1]))
 def test_the_rewritten_objective_is_f_at_every_response(write, seed, curvature):
-    run = run_of(write(spell(draw(seed), curvature)))
-    levels, z = run.levels, run.bilevel.start.copy()
+    run = run_of(write(as_ampl(random_customers(seed), curvature)))
+    levels = run.levels
+    z = run.bilevel.start.copy()
     for price in (-1, 0.7, 2, 6.5):
         z[run.bilevel.x] = price
         response = levels.followers.best_response(z)
-        assert levels.forms.convex.value(levels.lift(response)) == pytest.approx(
-            run.bilevel.objective.value(response.z), abs=1e-6
-        )
+        rewritten = levels.forms.convex.value(levels.lift(response))
+        assert rewritten == pytest.approx(run.bilevel.objective.value(response.z), abs=1e-6)
 
 
 @given(seeds)
 def test_no_price_beats_the_proved_one(solve, seed):
-    customers = draw(seed)
-    result = solve(spell(customers))
+    customers = random_customers(seed)
+    result = solve(as_ampl(customers))
     assert result.code == 0, result.message
     assert result.leader_objective == pytest.approx(revenue_at(customers, result.values["price"]), abs=1e-5)
     assert result.leader_objective >= max(revenue_at(customers, price) for price in np.arange(-1, 7.1, 0.5)) - 1e-6
