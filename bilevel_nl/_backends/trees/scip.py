@@ -18,8 +18,6 @@ from .quiet import quietly
 
 T = TypeVar("T")
 
-ENDLESS = INFINITE  # TEMP
-
 _TREE_MEMORY_MB = 1500  # SCIP stops here with a status; with no limit, a large tree could get the whole process killed
 # A value that is exactly the tolerance short of a whole number is fractional to SCIP in one test and whole in the next,
 # and it then drops a branch. Round numbers in cuts and data give such values, so the tolerance is multiplied by this.
