@@ -121,6 +121,7 @@ def test_the_command_with_files_as_people_save_them(tmp_path):
         (MPS.replace("BND       y", "BND       z"), INDEXED, "line 23: column z is not in COLUMNS"),
         (MPS.replace("BOUNDS", "SOS"), INDEXED, "line 21: section SOS is not supported"),
         (MPS.replace(" UP BND       y", " SC BND       y"), INDEXED, "line 23: a bound is its type"),
+        (MPS.replace(" L  b", " " * 70 + "b"), INDEXED, "p.mps, line 5: "),
         (MPS.replace("ENDATA", ""), INDEXED, "ends without ENDATA"),
         ("<html>", INDEXED, "is this an MPS file?"),
     ],

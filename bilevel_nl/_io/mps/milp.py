@@ -66,9 +66,9 @@ def read_milp(path: Path) -> Milp:
 
 def _fixed_fields(line: str) -> list[str]:
     between_fields = (line[end:start] for (_, end), (start, _) in itertools.pairwise(_FIXED_FIELDS))
-    if any(map(str.strip, between_fields)):
-        raise ValueError("a field is out of place")
     fields = [line[start:end].strip() for start, end in _FIXED_FIELDS]
+    if any(map(str.strip, between_fields)) or not any(fields):
+        raise ValueError("a field is out of place")
     return [text for text in fields if text]
 
 
