@@ -80,3 +80,13 @@ def test_the_working_set_stays_exact_through_many_updates():
         assert not rows.J or np.linalg.matrix_rank(held) == len(rows.J)
         assert rows.combination(weights @ held) == pytest.approx(weights, abs=1e-9)
         assert rows.project(vector) == pytest.approx(vector - np.linalg.pinv(held) @ held @ vector, abs=1e-9)
+
+
+def test_a_row_that_blocks_but_cannot_join_the_working_set_ends_the_walk(write):
+    run = run_of(
+        write("""var x {1..16} >= -1, <= 1; var y >= 0 suffix level 2; minimize F: y - sum {i in 1..16} (-1)^i * x[i];
+        a: sum {i in 1..16} x[i] <= 0; b: sum {i in 1..16} (1 + 3.6e-9 * (-1)^i) * x[i] <= 0;
+        minimize f: y suffix level 2;""")
+    )
+    end = Walk(run, run.levels.followers.best_response(run.bilevel.start)).phase_two()
+    assert run.verifier.offer(end, "vertex").passed

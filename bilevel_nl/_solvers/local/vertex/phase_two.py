@@ -58,8 +58,10 @@ class Walk:
                 t, blocking = self._ratio_test(s)  # step (i)
                 self._z = self._z + t * s
                 self._change_face(blocking, may_exchange=t > 0)  # step (ii)
-                if t == 0:  # only J has grown, which is no iteration
+                if t == 0 and blocking in self._face.J:  # only J has grown, which is no iteration
                     continue
+                if t == 0:  # the row blocks, yet is too nearly dependent to join J, so the step would only repeat
+                    return self._z
             elif self._is_degenerate() and self._leave_degenerate_vertex():
                 kind = "from a degenerate vertex"
             else:
