@@ -55,3 +55,9 @@ def test_links_lead_somewhere(page):
 def test_the_run_script_names_a_model_that_solves():
     (model,) = re.findall(r"\$root/(\S+\.mod)", (ROOT / "scripts" / "run").read_text())
     assert bilevel_nl.solve(ROOT / model).code < 200
+
+
+def test_the_architecture_page_names_files_that_exist():
+    paths = re.findall(r"`(_[a-z_]+/[\w/.]*)`", (ROOT / "docs/architecture.md").read_text())
+    assert paths
+    assert [path for path in paths if not (ROOT / "bilevel_nl" / path).exists()] == []

@@ -192,7 +192,7 @@ def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
             continue
 
         iterate = _with_bound(solver, tangent, z, multipliers, Status.FAILED)
-        better = iterate if solver.worth(iterate) <= solver.worth(best) else best
+        better = iterate if solver.penalised_value(iterate) <= solver.penalised_value(best) else best
         best = replace(better, bound=max(iterate.bound, best.bound))
 
         if (step := _newton_target(solver, model, iterate)) is None:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import FEASIBILITY
@@ -91,7 +91,7 @@ class Followers:
         multipliers = self.gather([estimate_multipliers(solver, z) for solver in self.players])
         return Response(Status.SOLVED if is_feasible else Status.INFEASIBLE, z, multipliers)
 
-    def at_answer(self, z: Vector) -> Response:
+    def at_verified_point(self, z: Vector) -> Response:
         """A verified point as a response. Its multipliers agree with any prices that it states."""
         price_fits = [fit_prices(solver, z) for solver in self.players]
         by_player = [
@@ -127,7 +127,7 @@ class Followers:
         if not follower.is_rough_solution(best, settings):
             if best.status is Status.UNBOUNDED:
                 return Response(best.status, z, None)
-            if not best.solved and solver.worth(best) == np.inf:
+            if not best.solved and solver.penalised_value(best) == np.inf:
                 return Response(best.status, z, None)
             if not follower.is_continuous:
                 return Response(Status.SOLVED, best.point, None)

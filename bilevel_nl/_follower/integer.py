@@ -12,8 +12,7 @@ import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
 from bilevel_nl._backends.complementarity.tree import ComplementarityTree
-from bilevel_nl._backends.continuous.lp import unsolved
-from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._backends.outcome import Outcome, Status, unsolved
 from bilevel_nl._backends.trees.mip import MipResult, risk_in_mip, solve_mip
 from bilevel_nl._backends.trust.margins import with_loosened_mixed_rows
 from bilevel_nl._core.tolerances import LAST_DIGITS, ROUNDING

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.continuous.smooth import SmoothProgram
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._model.algebra.functions import Functions, pick
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.algebra.symbolic import pick
 from bilevel_nl._model.bilevel import Bilevel, Multipliers, Player
 
 

@@ -134,7 +134,7 @@ def would_jump(solver: PlayerSolver, z: Vector, response: Outcome) -> int | None
     explained = _variation_nearby(solver, z)
     explained += _GAIN_ROUNDING * float(objective.term_sizes(z)[0] + objective.term_sizes(response.point)[0])
     explained += _explained_by_x(solver, z, response)
-    gain = objective.value(z) - solver.worth(response)
+    gain = objective.value(z) - solver.penalised_value(response)
     return int(solver.y[distance.argmax()]) if gain > explained else None
 
 

@@ -73,7 +73,7 @@ def search_responses(solver: PlayerSolver, z: Vector, thorough: bool = False) ->
     promising_count, arbitrary_count = _numbers_of_starts(solver, thorough)
     ranked = promising(samples[:, solver.y], values, violations)[:promising_count]
     outcomes = _descents(solver, [z, *samples[ranked]], samples[:arbitrary_count])
-    best = min(outcomes, key=solver.worth)
+    best = min(outcomes, key=solver.penalised_value)
 
     # At a kink, a jump or the edge of a domain, Ipopt stalls and only sampling makes progress.
     stalled = []
@@ -82,13 +82,13 @@ def search_responses(solver: PlayerSolver, z: Vector, thorough: bool = False) ->
         stalled.append(current)
     if len(ranked):
         best_sample = ranked[0]
-        if values[best_sample] < solver.worth(best) and violations[best_sample] == 0:
+        if values[best_sample] < solver.penalised_value(best) and violations[best_sample] == 0:
             stalled.append(samples[best_sample])
     if not best.solved or not solver.objective.smooth:
         stalled.append(best.point)
     if best.status is not Status.UNBOUNDED:  # or else sampling would go further out, and hide the cause
         outcomes += [_random_search(solver, start, random) for start in stalled]
-    return without_unattained(solver, sorted(outcomes, key=solver.worth))
+    return without_unattained(solver, sorted(outcomes, key=solver.penalised_value))
 
 
 def _samples(solver: PlayerSolver, z: Vector, thorough: bool, random: np.random.Generator) -> Vector:

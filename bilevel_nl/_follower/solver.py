@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.continuous.smooth import SmoothProgram
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
@@ -132,7 +132,7 @@ class PlayerSolver:
         """For each of the points, the sum of the amounts by which it misses its rows."""
         return excess(self.player.rows.at_many(points), *self.row_bounds).sum(axis=1)
 
-    def worth(self, outcome: Outcome) -> float:
+    def penalised_value(self, outcome: Outcome) -> float:
         """The value by which responses are compared; infinite if the point is infeasible or f is undefined there.
 
         A point that misses the rows by v gains about |multipliers|'v from that. A multiple of this is added to f, so
@@ -158,7 +158,7 @@ class PlayerSolver:
 
     # Solves
 
-    def has_no_point(self, z: Vector) -> bool:
+    def is_proved_infeasible(self, z: Vector) -> bool:
         """Whether its rows are linear, and are proved to have no solution at z's x.
 
         They are then g(x, 0) + J(x) y exactly, and `solve_exactly` says INFEASIBLE only on checked evidence.

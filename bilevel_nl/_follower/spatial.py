@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._backends.outcome import Outcome
-from bilevel_nl._backends.trees.spatial import Found, GlobalProgram
-from bilevel_nl._backends.trust.expressions import Unsuited
+from bilevel_nl._backends.trees.spatial import GlobalProgram, GlobalResult
+from bilevel_nl._backends.trust.expressions import UnsuitedToScip
 from bilevel_nl._model.algebra.sparse import Vector, indices
 
 from .solver import IN_BASIN, PlayerSolver
@@ -43,7 +43,7 @@ def spatial_bound(solver: PlayerSolver, z: Vector, cutoff: float) -> SpatialBoun
         program.add_rows(player.rows.expression, *solver.row_bounds)
         objective = solver.objective.expression
         result = program.minimise(objective, cutoff, no_gap, solver.proof_work, _FOLLOWER_PROOF_TOLERANCE)
-    except Unsuited as reason:
+    except UnsuitedToScip as reason:
         return SpatialBound(-np.inf, None, f"it is not known to be convex, and {reason}")
 
     bound = result.bound if result.risk is None else -np.inf
@@ -57,10 +57,10 @@ def _response_near(solver: PlayerSolver, point: Vector) -> Outcome:
     responses = [solver.descend(point, IN_BASIN)]
     if solver.violation(point) == 0:
         responses.append(solver.as_outcome(point))
-    return min(responses, key=solver.worth)
+    return min(responses, key=solver.penalised_value)
 
 
-def _why_unproved(result: Found) -> str:
+def _why_unproved(result: GlobalResult) -> str:
     """The reason to give if the bound turns out to be too low."""
     if result.failure:
         return f"SCIP failed ({result.failure})"

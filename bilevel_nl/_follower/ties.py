@@ -31,10 +31,10 @@ class OptimisticChoice:
         """The leader's favourite of these responses, which come best first, and of any others that tie with them."""
         solver = follower.solver
         best, *others = responses
-        least = solver.worth(best)
+        least = solver.penalised_value(best)
         tie_level = least + RESPONSE_TIE * max(1, abs(least))
         tied = [best]
-        tied += [other for other in others if other.solved and solver.worth(other) <= tie_level]
+        tied += [other for other in others if other.solved and solver.penalised_value(other) <= tie_level]
         if solver.structure.is_linear and best.solved:
             if (on_face := self._best_on_optimal_face(solver, best)) is not None:
                 tied.append(replace(best, point=on_face))

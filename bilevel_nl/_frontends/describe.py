@@ -167,7 +167,7 @@ def _code_and_headline(run: Run, answer: Answer, end: Halt | Claim | None) -> tu
         return Code.LOCAL, f"{_HEADLINE[Code.LOCAL]} ({test})"
     headline = _HEADLINE[end.code]
     if end.code in (Code.UNBOUNDED, Code.DIVERGING):
-        headline += f": {run.verifier.runaway or end.reason}"
+        headline += f": {run.verifier.unbounded_price or end.reason}"
     elif isinstance(end, Halt):
         headline += f"{_cause(end)}; this is the best verified point"
     elif end.gap > run.incumbent.usual_gap:

@@ -8,7 +8,7 @@ With every objective minimised, Y(x) the follower's feasible set and S(x) its be
 
     minimise over x and y   max {F(x, u) : u in Y(x), f(x, u) <= f(x, y)},   and likewise for each row of G.
 
-`with_spite` is an approximation, in which the follower minimises f - weight F.
+`with_perturbed_followers` is an approximation, in which the follower minimises f - weight F.
 
 Both keep the file's variables as their first columns, so the way back is to take x and find its worst response.
 """
@@ -19,11 +19,10 @@ import copy
 import math
 
 from bilevel_nl._io.operators import MULTIPLY, NUMBER, SUBTRACT, SUM, VARIABLE
-from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR, Body, Graph, Problem
+from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER, OBJECTIVE, ROW, VAR, Body, Graph, Problem
 from bilevel_nl._model.partition import Partition
 
 _OWNED_BY_LEADER = 0  # as the owner of a new row or objective; adversaries are numbered from 1
-_ADVERSARY_LEVEL = 2  # the value of the suffix `level` for a follower
 
 
 def with_adversaries(problem: Problem, partition: Partition, coupling: list[int]) -> Problem:
@@ -60,7 +59,7 @@ def with_adversaries(problem: Problem, partition: Partition, coupling: list[int]
     return new
 
 
-def with_spite(problem: Problem, partition: Partition, weights: list[float]) -> Problem:
+def with_perturbed_followers(problem: Problem, partition: Partition, weights: list[float]) -> Problem:
     """Molodtsov's regularisation: each follower minimises the perturbed objective f - weight F, with its own weight.
 
     Let u be the response of a single such follower, and y any true best response. Then f(y) <= f(u) and
@@ -144,7 +143,7 @@ def _register(new: Problem, kind: int, name: str, owner: int) -> None:
     """Give the newest item of this kind its name, and the suffixes of its owner."""
     item = len(new.names[kind])
     if owner != _OWNED_BY_LEADER:
-        new.suffixes.setdefault((kind, "level"), {})[item] = _ADVERSARY_LEVEL
+        new.suffixes.setdefault((kind, "level"), {})[item] = LEVEL_OF_FOLLOWER
         new.suffixes.setdefault((kind, "follower"), {})[item] = owner
     new.names[kind].append(name)
 

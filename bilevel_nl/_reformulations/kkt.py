@@ -30,8 +30,9 @@ import casadi as ca
 import numpy as np
 
 from bilevel_nl._io.problem import AT_LOWER, AT_UPPER, bounded_sides
-from bilevel_nl._model.algebra.functions import Functions, Symbolic
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, indices
+from bilevel_nl._model.algebra.symbolic import Symbolic
 from bilevel_nl._model.bilevel import Bilevel, Multipliers
 from bilevel_nl._model.mpec import Mpec, Pairs
 from bilevel_nl._model.scaling.factors import stationarity_factors

@@ -20,7 +20,7 @@ from bilevel_nl._model.mpec import Lpec, Pairs
 from .kkt import KktForm
 
 
-def without_responses(kkt: KktForm, priced: Lpec) -> Lpec | None:
+def dual_milp(kkt: KktForm, priced: Lpec) -> Lpec | None:
     """`priced` is the KKT form with a convex objective, of a problem in which no variable stands for a dual.
 
     The primal block is y, with every row and column that a chain of entries joins to it. None unless the objective is

@@ -23,8 +23,9 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._model.algebra.functions import Functions, Symbolic, pick
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Mask, indices
+from bilevel_nl._model.algebra.symbolic import Symbolic, pick
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._model.structure.follower import FollowerStructure

@@ -24,7 +24,7 @@ from bilevel_nl._model.mpec import Lpec
 _SIDE_LIMITS_MEET = 1e-12  # relative to max(1, |limit|): limits that cross by less meet. A cent in a billion is more.
 
 
-class Sides:
+class ReducedRows:
     """Sides are numbered over the player's variables, and then the rows of `matrix`."""
 
     def __init__(self, bilevel: Bilevel, player: Player, integers: Indices) -> None:

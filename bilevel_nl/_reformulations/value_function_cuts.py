@@ -18,7 +18,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._model.algebra.functions import Functions, pick
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.symbolic import pick
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Mpec
 

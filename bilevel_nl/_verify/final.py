@@ -12,7 +12,7 @@ import numpy as np
 
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
-from bilevel_nl._follower.kinds import follower_at
+from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._io.problem import VAR
 from bilevel_nl._model.algebra.sparse import Vector
@@ -69,7 +69,7 @@ def _check_player(
     player = solver.player
     follower = follower_at(solver, z)
     scale = abs(player.scale)
-    f, terms = follower.level()
+    f, terms = follower.value_and_terms()
     allowed_in_file = FEASIBILITY * scale * max(1, size_in_file) + ROUNDING * terms
     allowed = min(follower.allowed_gain(), allowed_in_file)
 

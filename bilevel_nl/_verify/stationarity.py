@@ -177,7 +177,7 @@ class _Directions:
             return outcome, True
         if not outcome.value >= -self._tolerance:
             return outcome, False
-        checked = CheckedProgram(relaxed, self._clock, _CERTIFICATE_WORK, self._unit).exact()
+        checked = CheckedProgram(relaxed, self._clock, _CERTIFICATE_WORK, self._unit).solve_exactly()
         return checked, checked.bound >= -self._tolerance
 
     def _search(self, open_pairs: Mask, work: float) -> ComplementarityTree:

@@ -14,7 +14,7 @@ from bilevel_nl._backends.checked.program import CheckedProgram
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS, POINT_ACCURACY
 from bilevel_nl._follower.exact import exact_response, local_model
-from bilevel_nl._follower.kinds import follower_at
+from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.convexity import is_semidefinite
 from bilevel_nl._model.algebra.faces import face_limits
@@ -144,7 +144,7 @@ class _BestResponses:
             if is_semidefinite(negated):
                 convex = replace(self._polyhedron, cost=-gradient - negated @ z[y], hessian=negated)
                 program = CheckedProgram(convex, self._clock, self._budget_end - self._clock.work)
-                return self._from_exact_maximum(function, program.exact(LAST_DIGITS), at_z)
+                return self._from_exact_maximum(function, program.solve_exactly(LAST_DIGITS), at_z)
         highest = at_z
         for direction in (gradient, self._random_direction, -self._random_direction):
             highest = self._ascend(function, direction, highest)
@@ -182,7 +182,7 @@ class _BestResponses:
     def _furthest(self, direction: Vector) -> Outcome:
         length = largest(direction) or 1
         self._program.restate(replace(self._polyhedron, cost=-direction / length))
-        return self._program.exact(LAST_DIGITS)
+        return self._program.solve_exactly(LAST_DIGITS)
 
     def _with(self, y: Vector) -> Vector:
         z = self._z.copy()

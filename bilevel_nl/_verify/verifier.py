@@ -41,10 +41,6 @@ class Verifier:
         self.worst: Worst | None = None  # among the best responses at the answer, once that is known
         self.pending: tuple[Vector, str] | None = None  # a method's best iterate with its name, not yet checked
 
-    @property
-    def runaway(self) -> str:  # TEMP
-        return self.unbounded_price
-
     # Points
 
     def offer(
@@ -177,7 +173,7 @@ class Verifier:
             return
         w = best.w
         if w is None:
-            response = self._followers.at_answer(best.z)
+            response = self._followers.at_verified_point(best.z)
             if response.multipliers is None:
                 return
             w = self._forms.kkt.lift(response.z, response.multipliers)

@@ -105,7 +105,11 @@ def test_the_callbacks_exception_comes_through(solve, model, error):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     ("model", "owner", "method"),
-    [(MOORE_BARD, scip._Watcher, "eventexec"), (WELLS, scip._Watcher, "eventexec"), (WELLS, nlp._Alarm, "eval_buffer")],
+    [
+        (MOORE_BARD, scip._Watcher, "eventexec"),
+        (WELLS, scip._Watcher, "eventexec"),
+        (WELLS, nlp._IterationCallback, "eval_buffer"),
+    ],
 )
 def test_a_signal_handlers_exception_comes_through(solve, monkeypatch, capfd, model, owner, method):
     """The handler runs where the library enters Python, outside every `try` of ours."""

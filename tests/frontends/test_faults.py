@@ -11,7 +11,7 @@ from support import MODELS, RUGGED, as_nl, cli, read_sol
 import bilevel_nl
 from bilevel_nl._backends.continuous import nlp
 from bilevel_nl._frontends.cli.main import main
-from bilevel_nl._model import model
+from bilevel_nl._model import evaluators
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and resource limits")
 
@@ -49,13 +49,13 @@ cli.run()"""
 
 
 def test_ctrl_c_inside_ipopt_in_a_python_program(monkeypatch):
-    original = nlp._Alarm.eval_buffer
+    original = nlp._IterationCallback.eval_buffer
 
     def interrupt(self, *arguments):
         os.kill(os.getpid(), signal.SIGINT)
         return original(self, *arguments)
 
-    monkeypatch.setattr(nlp._Alarm, "eval_buffer", interrupt)
+    monkeypatch.setattr(nlp._IterationCallback, "eval_buffer", interrupt)
     assert bilevel_nl.solve(MODELS / "colson_bipa5.mod").code == 472
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
@@ -99,6 +99,6 @@ def test_exhausted_memory(monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(model, "build_functions", fail)
+    monkeypatch.setattr(evaluators, "build_functions", fail)
     result = bilevel_nl.solve(MODELS / "toll.mod")
     assert (result.code, "out of memory" in result.message) == (540, True)

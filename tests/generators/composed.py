@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from bilevel_nl._backends.trees.spatial import GlobalProgram
-from bilevel_nl._backends.trust.expressions import Unsuited
+from bilevel_nl._backends.trust.expressions import UnsuitedToScip
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import indices
 
@@ -86,7 +86,7 @@ def verdict(seed):
             least = values.min()
             cutoff = least + chance.choice([np.inf, 1e-4, 1e-2, 0.3])
             found = program.minimise(objective, cutoff, 1e-8, 0.1, 1e-9)
-    except Unsuited:
+    except UnsuitedToScip:
         return "refused"
     if found.risk is not None or found.failure:
         return "refused"

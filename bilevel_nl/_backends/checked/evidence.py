@@ -105,7 +105,7 @@ class Evidence:
         is_rounding = np.abs(combined_row) <= ROUNDING * terms
         return np.where(is_rounding, 0, -combined_row)
 
-    def certain(self, w: Vector, y: Vector, accuracy: float) -> Vector:
+    def significant_multipliers(self, w: Vector, y: Vector, accuracy: float) -> Vector:
         """The multipliers of the bounds and then the rows, but zero for any that may be only an error.
 
         r_j counts if it exceeds `accuracy` times its terms. y_i counts if A_ij y_i does, for some j.
@@ -213,11 +213,11 @@ class Evidence:
         is_at_bound = w == np.where(reduced > 0, lower, upper)
         if not np.all(is_zero | is_at_bound):
             return False
-        if not self.holds_rows(w, y, accuracy):
+        if not self.satisfies_rows(w, y, accuracy):
             return False
         return bool(np.all((lower <= w) & (w <= upper)))
 
-    def holds_rows(self, w: Vector, y: Vector | float, accuracy: float) -> bool:
+    def satisfies_rows(self, w: Vector, y: Vector | float, accuracy: float) -> bool:
         """Whether every row holds, and each with y_i != 0 is at b_i, to a few times `accuracy` of its terms."""
         problem = self.problem
         values = self._A @ w
@@ -229,7 +229,7 @@ class Evidence:
 
     # Infeasibility and unboundedness
 
-    def refutes(self, y: Vector, lower: Vector, upper: Vector) -> bool:
+    def is_farkas_ray(self, y: Vector, lower: Vector, upper: Vector) -> bool:
         """Whether y is a Farkas ray, which proves that no point is feasible.
 
         With p = A'y, (1) says that p'v >= y'b at every feasible v. Within the bounds p'v is greatest at the corner u

@@ -36,7 +36,7 @@ class CheckedProgram:
     """An LP or a convex QP, whose outcomes mean:
 
     SOLVED      no feasible point has a value below `bound`, by `Evidence.gain`;
-    INFEASIBLE  no point is feasible, by `Evidence.refutes`, and `bound` is infinite; or `bound` reaches the cutoff;
+    INFEASIBLE  no point is feasible, by a Farkas ray, and `bound` is infinite; or `bound` reaches the cutoff;
     UNBOUNDED   `ray` passed `Evidence.is_ray`;
     FAILED      nothing, and `bound` is -inf.
     """
@@ -70,11 +70,11 @@ class CheckedProgram:
         if status is not Status.SOLVED:
             return None
         w = np.minimum(np.maximum(w, self.engine.lower), self.engine.upper)
-        return w if self.evidence.holds_rows(w, 0.0, accuracy) else None
+        return w if self.evidence.satisfies_rows(w, 0.0, accuracy) else None
 
     # A solve to within a gap
 
-    def bounded(self, cutoff: float, gap: float) -> Outcome:
+    def solve_to_gap(self, cutoff: float, gap: float) -> Outcome:
         """A point whose bound is within the relative gap, or INFEASIBLE with a bound if none is below the cutoff.
 
         Only the bound is checked: the point is the library's. If pivoting has to take over, the gap may be wider.
@@ -114,7 +114,7 @@ class CheckedProgram:
 
     # A solve to the last digits
 
-    def exact(
+    def solve_exactly(
         self, accuracy: float = ROUNDING, slack: float = _PIVOTING_SLACK, guess: Outcome | None = None
     ) -> Outcome:
         """A point at which each KKT condition holds to `accuracy` times its own terms. A guess may save the solve.
@@ -158,7 +158,7 @@ class CheckedProgram:
         return self._by_pivoting(first, simplex, slack)
 
     def _if_refuted(self, farkas_ray: Vector) -> Outcome | None:
-        if self.evidence.refutes(farkas_ray, self.engine.lower, self.engine.upper):
+        if self.evidence.is_farkas_ray(farkas_ray, self.engine.lower, self.engine.upper):
             return replace(unsolved(self.problem, Status.INFEASIBLE), bound=np.inf)
         return None
 
@@ -197,4 +197,4 @@ def solve_exactly(problem: Lpec, clock: Clock, accuracy: float = ROUNDING, guess
         return unsolved(problem, Status.FAILED)
     if np.any(problem.lower > problem.upper):
         return unsolved(problem, Status.INFEASIBLE)
-    return CheckedProgram(problem, clock).exact(accuracy, guess=guess)
+    return CheckedProgram(problem, clock).solve_exactly(accuracy, guess=guess)

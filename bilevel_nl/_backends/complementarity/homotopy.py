@@ -26,8 +26,8 @@ _HomotopyStep = Callable[[float, Vector, Multipliers | None], Outcome]  # given 
 
 # Ipopt's settings. The nearer a start is to its solution, the less it is pushed inside its bounds, the smaller is the
 # first barrier parameter, and the sooner a solve that has not converged is given up.
-_COLD_START = Settings(rationed=True)
-_WARM_START = Settings(iterations=200, warm=True, rationed=True)
+_COLD_START = Settings(stops_at_allowance=True)
+_WARM_START = Settings(iterations=200, warm=True, stops_at_allowance=True)
 _NEAR_START = replace(_WARM_START, iterations=30, push=1e-8, barrier=1e-7)
 _LAST_DIGITS_START = replace(_NEAR_START, tolerance=1e-13, barrier=1e-11, push=1e-12)
 _BRANCH_ITERATIONS = 200  # by default, for a branch from a cold start; the caller has others to try

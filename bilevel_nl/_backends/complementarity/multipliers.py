@@ -170,7 +170,7 @@ class MultiplierBlock:
             blocking = self._pairs_that_block(simplex.refined(direction), price)
             if blocking is not None:
                 return blocking
-        outcome = self._pricing_lp.exact(slack=0.0)
+        outcome = self._pricing_lp.solve_exactly(slack=0.0)
         return self._pairs_that_block(outcome.multipliers.rows, price) if outcome.solved else None
 
     def _pairs_that_block(self, direction: Vector, price: Vector) -> Indices | None:

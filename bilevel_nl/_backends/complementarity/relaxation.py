@@ -70,7 +70,7 @@ class Relaxation:
         """With a bound that holds on the problem's own numbers. If INFEASIBLE, only that bound is of use."""
         if not self._set_bounds(lower, upper):
             return self._infeasible
-        outcome = self._checked.exact() if exact else self._checked.bounded(cutoff, gap)
+        outcome = self._checked.solve_exactly() if exact else self._checked.solve_to_gap(cutoff, gap)
         if outcome.status is Status.INFEASIBLE:
             return outcome
         ray = None if outcome.ray is None else self._padded(outcome.ray)

@@ -9,8 +9,7 @@ import highspy
 import numpy as np
 from highspy import HighsModelStatus as Highs
 
-from bilevel_nl._backends.outcome import Outcome, SimplexBasis, Status
-from bilevel_nl._backends.outcome import unsolved as unsolved  # TEMP
+from bilevel_nl._backends.outcome import Outcome, SimplexBasis, Status, unsolved
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import LP_TOLERANCE
 from bilevel_nl._model.algebra.sparse import Vector, largest
@@ -58,7 +57,7 @@ _STATUS = {
 }
 
 
-def load(highs: Any, problem: Lpec, options: dict[str, Any], integral: bool, factor: float = 1.0) -> bool:
+def load_into_highs(highs: Any, problem: Lpec, options: dict[str, Any], integral: bool, factor: float = 1.0) -> bool:
     """Hand HiGHS the problem, with its objective times `factor`. False if it refuses."""
     for option, value in (_HIGHS_BASE_OPTIONS | options).items():
         highs.setOptionValue(option, value)
@@ -112,7 +111,7 @@ class LinearProgram:
             "simplex_iteration_limit": int(min(limit_by_size, limit_by_work)),
         }
         self._highs = highspy.Highs()
-        self._loaded = load(self._highs, problem, options, integral=False)
+        self._loaded = load_into_highs(self._highs, problem, options, integral=False)
         if entries + n > _INTERRUPTIBLE_LP_ENTRIES:
             self._highs.cbSimplexInterrupt.subscribe(lambda call: call.interrupt(clock.expired()))
 

@@ -11,13 +11,12 @@ import numpy as np
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import INFINITE
-from bilevel_nl._model.algebra.functions import Functions, pick
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Vector, largest
+from bilevel_nl._model.algebra.symbolic import pick
 from bilevel_nl._model.bilevel import Multipliers, excess
 
-from .nlp_settings import COLD, ipopt_options, sqp_options
-from .nlp_settings import DIVERGED as DIVERGED  # TEMP
-from .nlp_settings import Settings as Settings  # TEMP
+from .nlp_settings import COLD, DIVERGED, Settings, ipopt_options, sqp_options
 
 _OVERFLOWING_START = 1e100  # from a start with such a value, Ipopt can loop inside one step, where no limit stops it
 _FIXED_POINT_VIOLATION = 1e-8  # allowed in a row if every variable is fixed: what Ipopt would find acceptable
@@ -43,7 +42,7 @@ _STATUS = {
 }
 
 
-class _Alarm(ca.Callback):
+class _IterationCallback(ca.Callback):
     """Counts a solver's iterations, and stops it at their limit, at the time limit or at an interrupt."""
 
     def __init__(self, clock: Clock) -> None:
@@ -149,7 +148,7 @@ class Nlp:
             entries=jacobian.nnz() + hessian.nnz() / 2,
             operations=sum(function.n_instructions() for function in self._derivatives.values()),
         )
-        self._alarm = _Alarm(clock)
+        self._alarm = _IterationCallback(clock)
         self._solvers: dict[Settings, Any] = {}
 
     def solve(
@@ -214,7 +213,7 @@ class Nlp:
         clock = self.clock
         alarm = self._alarm
         alarm.iterations = 0  # CasADi's own count is uninitialised memory when Ipopt fails at its first point
-        work_left = clock.allowance - clock.work if settings.rationed else np.inf
+        work_left = clock.allowance - clock.work if settings.stops_at_allowance else np.inf
         alarm.iteration_limit = work_left / self._work_per_iteration
         try:
             x, _, _, bound_duals, row_duals, _ = solver.call([ca.DM(vector.tolist()) for vector in arguments])

@@ -54,7 +54,7 @@ class Settings:
     push: float = _NLP_BOUND_PUSH  # how far inside its bounds the start is moved
     barrier: float | None = None  # the first barrier parameter; None lets Ipopt adapt it at each step
     warm: bool = False  # whether the multipliers given are used
-    rationed: bool = False  # whether it gives up at the clock's allowance
+    stops_at_allowance: bool = False  # whether it gives up at the clock's allowance
     diverged: float = DIVERGED  # the size of an iterate at which the problem is called unbounded
 
 

@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 from highspy import HighsModelStatus as Highs
 
-from bilevel_nl._backends.continuous.lp import load
+from bilevel_nl._backends.continuous.lp import load_into_highs
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._backends.trust.angles import wide_columns
 from bilevel_nl._backends.trust.costs import objective_factor
@@ -54,7 +54,7 @@ class MipResult(NamedTuple):
     risk: NumericalRisk | None  # why the status and the bound do not count
 
 
-class Watched(NamedTuple):
+class LongSearch(NamedTuple):
     """What makes a search a long one: it has a budget, reports its progress, and keeps each improving point."""
 
     work: float
@@ -67,7 +67,7 @@ def risk_in_mip(problem: Lpec) -> NumericalRisk | None:
     return risk_in_linear(_with_scaled_rows(problem), wide_columns(problem))
 
 
-def solve_mip(problem: Lpec, clock: Clock, gap: float = 0.0, watched: Watched | None = None) -> MipResult:
+def solve_mip(problem: Lpec, clock: Clock, gap: float = 0.0, watched: LongSearch | None = None) -> MipResult:
     """`gap` is relative to the objective without its constant.
 
     HiGHS is given rows that keep every feasible point, and the objective factor * cost'w with factor > 0. So if b is
@@ -83,7 +83,7 @@ def solve_mip(problem: Lpec, clock: Clock, gap: float = 0.0, watched: Watched | 
     failure = MipResult(Status.FAILED, points, -np.inf, 0, risk)
 
     highs = highspy.Highs()
-    if not load(highs, replace(problem, offset=0.0), options, integral=True, factor=factor):
+    if not load_into_highs(highs, replace(problem, offset=0.0), options, integral=True, factor=factor):
         return failure
     if watched is None:
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired()))
@@ -121,7 +121,7 @@ def _with_scaled_rows(problem: Lpec) -> Lpec:
     return replace(problem, matrix=matrix, row_lower=problem.row_lower * scale, row_upper=problem.row_upper * scale)
 
 
-def _options(clock: Clock, gap: float, watched: Watched | None) -> dict[str, Any]:
+def _options(clock: Clock, gap: float, watched: LongSearch | None) -> dict[str, Any]:
     reserve = 0 if watched is None else watched.reserve
     options: dict[str, Any] = _MIP_OPTIONS | {"mip_rel_gap": gap}
     options["time_limit"] = max(clock.remaining() - reserve, 0.0)
@@ -130,7 +130,7 @@ def _options(clock: Clock, gap: float, watched: Watched | None) -> dict[str, Any
     return options
 
 
-def _watcher(problem: Lpec, factor: float, clock: Clock, watched: Watched) -> Callable[[Any], None]:
+def _watcher(problem: Lpec, factor: float, clock: Clock, watched: LongSearch) -> Callable[[Any], None]:
     """The callback of a long search. It charges the work, reports, and stops HiGHS at the end of the budget."""
     work_before = clock.work
     work_per_node = _MIP_NODE_WORK + _MIP_NODE_WORK_PER_ENTRY * len(problem.matrix.value)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bilevel_nl._backends.trust.arithmetic import Empty, Interval
-from bilevel_nl._backends.trust.expressions import Expressions, Unsuited
+from bilevel_nl._backends.trust.expressions import Expressions, UnsuitedToScip
 from bilevel_nl._backends.trust.intervals import Pair, Ranges
 from bilevel_nl._backends.trust.narrowing import NodeLimits, loosened, narrowed
 from bilevel_nl._backends.trust.rule import (
@@ -30,8 +30,8 @@ from bilevel_nl._backends.trust.rule import (
 from bilevel_nl._backends.trust.thresholds import TRUSTED_SIZE
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import INFINITE
-from bilevel_nl._model.algebra.functions import Symbolic
 from bilevel_nl._model.algebra.sparse import Indices, Vector
+from bilevel_nl._model.algebra.symbolic import Symbolic
 from bilevel_nl._model.mpec import Pairs
 
 if TYPE_CHECKING:  # PySCIPOpt is imported only when a tree is needed
@@ -69,7 +69,7 @@ _SPATIAL_SETTINGS = {
 }
 
 
-class Found(NamedTuple):
+class GlobalResult(NamedTuple):
     point: Vector | None  # below the cutoff, to SCIP's tolerance
     bound: float  # on the objective; never above the cutoff
     nodes: int
@@ -98,7 +98,7 @@ class GlobalProgram:
         self._rows: list[NodeLimits] = []
         self._pairs: list[Pair] = []
         self._disjunctions: list[list[int]] = []  # in each, some node is at most zero
-        self._only_in_cuts: set[int] = set()  # the nodes that came with `add_alternatives`
+        self._only_in_cuts: set[int] = set()  # the nodes that came with `add_disjunction`
 
     def add_rows(self, expressions: Symbolic, lower: Vector, upper: Vector) -> None:
         roots = self._expressions.add(expressions)
@@ -113,7 +113,7 @@ class GlobalProgram:
     def add_pairs(self, pairs: Pairs) -> None:
         self._pairs += pairs.as_sides()
 
-    def add_alternatives(self, expressions: Symbolic) -> None:
+    def add_disjunction(self, expressions: Symbolic) -> None:
         """A disjunctive cut: at least one of the expressions is not positive."""
         first_new = len(self._expressions.nodes)
         roots = self._expressions.add(expressions)
@@ -125,7 +125,7 @@ class GlobalProgram:
 
     def minimise(
         self, objective: Symbolic, cutoff: float, gap: float, work: float, tolerance: float, unit: float = 1.0
-    ) -> Found:
+    ) -> GlobalResult:
         """It stops within the absolute `gap` of the optimum. A value below `unit` is judged as if it were that."""
         (with_constant,) = self._expressions.add(objective)
         root, constant = self._expressions.without_constant(with_constant)
@@ -135,17 +135,17 @@ class GlobalProgram:
         risk = result.risk or risk_in_cancelling(result.bound, max(unit, abs(bound)))
         return result._replace(bound=bound, risk=risk)
 
-    def _narrow_and_solve(self, task: _SpatialTask) -> Found:
+    def _narrow_and_solve(self, task: _SpatialTask) -> GlobalResult:
         from .scip import ScipError, calling_scip
 
         limits = [*self._rows, (task.objective, (-math.inf, task.cutoff))]
         try:
             ranges, risk = narrowed(self._expressions, limits, self._pairs, self._clock)
         except Empty:
-            return Found(None, task.cutoff, nodes=0, finished=True)
+            return GlobalResult(None, task.cutoff, nodes=0, finished=True)
         outside_cuts = set(range(len(ranges.nodes))) - self._only_in_cuts
         if (refusal := risk_in_sums(ranges, outside_cuts)) is not None:
-            raise Unsuited(refusal.reason)
+            raise UnsuitedToScip(refusal.reason)
         risk = risk or self._risk_in_constants(ranges, task.objective)
 
         # SCIP can drop a node whose LP is unbounded, and under a floor none is. A search only for points needs none.
@@ -154,7 +154,7 @@ class GlobalProgram:
             with calling_scip():
                 return self._solve(task, ranges, floor)._replace(risk=risk)
         except ScipError as error:
-            return Found(None, -np.inf, nodes=0, finished=True, failure=str(error))
+            return GlobalResult(None, -np.inf, nodes=0, finished=True, failure=str(error))
 
     def _risk_in_constants(self, ranges: Ranges, objective: int) -> NumericalRisk | None:
         limits = np.array([*self._bounds(ranges), *(row_limits for _, row_limits in self._rows)])
@@ -171,7 +171,7 @@ class GlobalProgram:
         stated_bounds = zip(self._expressions.lower, self._expressions.upper)
         return [loosened(stated, derived) for stated, derived in zip(stated_bounds, ranges.of)]
 
-    def _solve(self, task: _SpatialTask, ranges: Ranges, floor: float) -> Found:
+    def _solve(self, task: _SpatialTask, ranges: Ranges, floor: float) -> GlobalResult:
         from pyscipopt import SCIP_EVENTTYPE
 
         from .scip import Scip, ScipStatus
@@ -199,7 +199,7 @@ class GlobalProgram:
         clock.work += _SPATIAL_START_WORK + work_per_node * nodes
         point = _best_point(model, variables, task.cutoff)
         bound = -np.inf if status is ScipStatus.UNBOUNDED else _bound_without_floor(model.getDualbound(), floor)
-        return Found(point, min(bound, task.cutoff), nodes, finished=status is not ScipStatus.STOPPED)
+        return GlobalResult(point, min(bound, task.cutoff), nodes, finished=status is not ScipStatus.STOPPED)
 
     def _load(self, scip: Scip, ranges: Ranges, objective: int, floor: float) -> list[Any]:
         """Hand SCIP the problem: minimise t, with t >= objective and t >= floor.

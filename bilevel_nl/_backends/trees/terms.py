@@ -19,7 +19,7 @@ import pyscipopt
 from pyscipopt.scip import buildGenExprObj as unexpanded  # so that PySCIPOpt does not multiply products of sums out
 
 from bilevel_nl._backends.trust.arithmetic import WHOLE_LINE
-from bilevel_nl._backends.trust.expressions import ExpressionNode, Unsuited
+from bilevel_nl._backends.trust.expressions import ExpressionNode, UnsuitedToScip
 from bilevel_nl._backends.trust.intervals import Ranges
 from bilevel_nl._backends.trust.narrowing import loosened
 
@@ -41,7 +41,7 @@ class Terms:
         for node in ranges.nodes[len(variables) :]:
             tree_size = 1 + sum(tree_sizes[k] for k in node.operands)
             if tree_size > _LARGEST_EXPRESSION_TREE:
-                raise Unsuited("it is too large")
+                raise UnsuitedToScip("it is too large")
             tree_sizes.append(tree_size)
             self.of.append(self._term(node))
 

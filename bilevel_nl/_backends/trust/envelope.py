@@ -63,7 +63,7 @@ def narrow_by_lp(ranges: Ranges, positions: list[int], clock: Clock) -> None:
         unit_cost[position] = 1.0
         for sign in (1.0, -1.0):
             program.restate(replace(problem, cost=sign * unit_cost))
-            outcome = program.bounded(np.inf, _ENVELOPE_MARGIN)
+            outcome = program.solve_to_gap(np.inf, _ENVELOPE_MARGIN)
             if outcome.status is Status.INFEASIBLE:
                 raise Empty
             if outcome.solved:

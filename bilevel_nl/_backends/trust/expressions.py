@@ -11,11 +11,10 @@ from typing import NamedTuple
 import casadi as ca
 
 from bilevel_nl._core.tolerances import EPSILON
-from bilevel_nl._model.algebra.functions import Symbolic
 from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.algebra.symbolic import Symbolic
 
 from .instructions import instructions
-from .instructions import outline as outline  # TEMP
 
 # CasADi's operators, by what they become: a node of their own, a power, a multiple, or a refusal.
 _KIND_OF_FUNCTION = {"exp": "exp", "log": "log", "sin": "sin", "cos": "cos", "fabs": "abs"}
@@ -26,7 +25,7 @@ _CONDITIONS = ("lt", "le", "eq", "ne", "not", "and", "or", "if_else_zero", "sign
 _WEIGHT_ROUNDING = 4 * EPSILON  # relative to the weight just added: a sum this small is rounding, and the term goes
 
 
-class Unsuited(Exception):
+class UnsuitedToScip(Exception):
     """Says why SCIP cannot be given a problem."""
 
 
@@ -119,7 +118,7 @@ class Expressions:
 
     def _sum_node(self, a: _WeightedSum) -> int:
         if not all(map(math.isfinite, (a.constant, *a.weights.values()))):
-            raise Unsuited("a term is undefined")
+            raise UnsuitedToScip("a term is undefined")
         operands = tuple(sorted(a.weights))
         weights = tuple(a.weights[k] for k in operands)
         return self._position_of(ExpressionNode("sum", operands, weights, a.constant))
@@ -216,13 +215,13 @@ def _apply_to_constants(name: str, a: _WeightedSum, b: _WeightedSum | None) -> _
     else:
         value = float(ca.SX.binary(operation, a.constant, b.constant))
     if not math.isfinite(value):
-        raise Unsuited("a term is undefined")
+        raise UnsuitedToScip("a term is undefined")
     return _WeightedSum(value, {})
 
 
-def _unsupported(name: str) -> Unsuited:
+def _unsupported(name: str) -> UnsuitedToScip:
     if name in _CONDITIONS:
-        return Unsuited("SCIP has no conditions")
+        return UnsuitedToScip("SCIP has no conditions")
     if name == "pow":
-        return Unsuited("SCIP has no variable powers")
-    return Unsuited(f"SCIP has no {name}")
+        return UnsuitedToScip("SCIP has no variable powers")
+    return UnsuitedToScip(f"SCIP has no {name}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from bilevel_nl._model.algebra.functions import Symbolic
+from bilevel_nl._model.algebra.symbolic import Symbolic
 
 _OPERATOR_NAMES = {getattr(ca, name): name.removeprefix("OP_").lower() for name in dir(ca) if name.startswith("OP_")}
 

@@ -13,8 +13,7 @@ import copy
 from collections.abc import Sequence
 
 from . import arithmetic
-from .arithmetic import INF, OUTWARD_ROUNDING, WHOLE_LINE, Interval, sum_of_ends, widened
-from .arithmetic import Empty as Empty  # TEMP
+from .arithmetic import INF, OUTWARD_ROUNDING, WHOLE_LINE, Empty, Interval, sum_of_ends, widened
 from .expressions import ExpressionNode, Expressions
 
 Side = tuple[int, float, float]  # (column, sign, bound) of one side of a pair: sign * (variable - bound) >= 0

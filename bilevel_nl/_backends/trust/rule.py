@@ -27,9 +27,7 @@ from bilevel_nl._model.algebra.sparse import Mask, Sparse, Vector, largest
 from bilevel_nl._model.mpec import Lpec
 
 from .angles import has_narrow_angle
-from .angles import wide_columns as wide_columns  # TEMP
 from .arithmetic import Interval, magnitude, raised
-from .costs import objective_factor as objective_factor  # TEMP
 from .costs import resolution
 from .expressions import ExpressionNode
 from .intervals import Ranges
@@ -99,7 +97,7 @@ def risk_in_added_row(program: Lpec, row: Vector, wide: Mask, clock: Clock) -> N
     if has_narrow_angle(Sparse.stack([program.matrix, Sparse.from_dense(row[None])]), wide):
         return _NARROW_ANGLE
     checked = CheckedProgram(replace(program, cost=row), clock)
-    outcome = checked.exact()
+    outcome = checked.solve_exactly()
     if not outcome.solved:
         return None
     reduced_costs, terms = checked.evidence.reduced_costs(outcome.point, outcome.multipliers.rows)

@@ -9,5 +9,3 @@ To add a kind:
 3. Write `responses` if it has a better way to respond than the multistart search. The other methods have safe defaults.
 4. Put it in `_KINDS` in table.py, above every more general kind that would also apply.
 """
-
-from .table import follower_at as follower_at  # TEMP

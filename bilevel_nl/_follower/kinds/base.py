@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._follower.multipliers import fit_multipliers
@@ -48,7 +48,7 @@ class Finding(NamedTuple):
 class Follower:
     """A follower at the x of a point z. This class is also the most general kind: it is searched, and SCIP proves it.
 
-    Claims rest on `finding` and `is_only_response`, and on the tolerance from `level` and `allowed_gain`.
+    Claims rest on `finding` and `is_only_response`, and on the tolerance from `value_and_terms` and `allowed_gain`.
     The other methods only suggest points and multipliers.
     """
 
@@ -83,7 +83,7 @@ class Follower:
         """Whether only rounding can leave a finding without a bound."""
         return False
 
-    def level(self) -> tuple[float, float]:
+    def value_and_terms(self) -> tuple[float, float]:
         """Its value at z, and the size of the terms of that value."""
         objective = self.solver.objective
         return objective.value(self.z), float(objective.term_sizes(self.z)[0])
@@ -94,7 +94,7 @@ class Follower:
         A large term that it cannot change should add nothing. A provable kind sees to that by judging each variable.
         For the others, |f| counts only up to what f varies by.
         """
-        value, terms = self.level()
+        value, terms = self.value_and_terms()
         size = abs(value)
         if not self.provable and not size <= _USUAL_FOLLOWER_VALUE:
             size = min(size, self._variation())
@@ -108,7 +108,7 @@ class Follower:
         """
         solver = self.solver
         response = search_responses(solver, self.z, thorough)[0]
-        least = solver.worth(response)
+        least = solver.penalised_value(response)
         may_be_optimal = response.status is not Status.UNBOUNDED and enough <= least < np.inf
         if not (thorough and may_be_optimal):
             return Finding(response, least)
@@ -138,7 +138,7 @@ class Follower:
 
     def _allowance(self, enough: float) -> float:
         """The gain that is allowed if `enough` is the bound that proves z."""
-        value, _ = self.level()
+        value, _ = self.value_and_terms()
         return value - enough
 
     def _variation(self) -> float:
@@ -154,9 +154,9 @@ class Follower:
         """SCIP's bound, unless a response is below it by more than the allowed gain, which shows it to be wrong."""
         allowance = self._allowance(enough)
         scip = spatial_bound(self.solver, self.z, cutoff=enough + _CUTOFF_MARGIN * allowance)
-        if scip.response is not None and self.solver.worth(scip.response) < least:
+        if scip.response is not None and self.solver.penalised_value(scip.response) < least:
             response = scip.response
-            least = self.solver.worth(response)
+            least = self.solver.penalised_value(response)
         if scip.bound > least + allowance:
             return Finding(response, least, why="a reply is better than SCIP's bound")
         return Finding(response, least, min(scip.bound, least), why=scip.why, library="SCIP")
@@ -175,7 +175,7 @@ class Follower:
 
     def _point_if_lower(self, response: Outcome) -> Vector | None:
         value = self.solver.objective.value(self.z)
-        is_lower = self.solver.worth(response) < value - _LEAST_REFINING_GAIN * abs(value)
+        is_lower = self.solver.penalised_value(response) < value - _LEAST_REFINING_GAIN * abs(value)
         return response.point if is_lower else None
 
     def _point_if_preferred(self, exact: Outcome) -> Vector | None:

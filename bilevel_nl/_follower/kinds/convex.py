@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
 from bilevel_nl._follower.exact import exact_response
@@ -31,7 +31,7 @@ class ConvexFollower(Follower):
         """With the bound of `exact_response`. If that decides nothing, it is treated as if it were not convex."""
         solver = self.solver
         response = exact_response(solver, self.z)
-        least = response.value if response.solved else solver.worth(response)
+        least = response.value if response.solved else solver.penalised_value(response)
         if response.status is Status.UNBOUNDED or least == np.inf:
             search_may_do_better = response.status is Status.FAILED and not solver.structure.is_linear
             return super().finding(enough, thorough) if search_may_do_better else Finding(response, np.inf)
@@ -76,7 +76,7 @@ class SmoothConvexFollower(ConvexFollower):
         if settings is not EXACT_RESPONSE:
             return solver.descend(self.z, settings)
         response = exact_response(solver, self.z)
-        if response.status is Status.FAILED and solver.worth(response) < np.inf:
+        if response.status is Status.FAILED and solver.penalised_value(response) < np.inf:
             return solver.descend(self.z)  # it may lack multipliers, and then has no exact KKT point
         return response
 

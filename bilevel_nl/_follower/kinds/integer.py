@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._follower.integer import continuous_response, integer_response, would_change
 from bilevel_nl._model.algebra.sparse import Vector

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._follower.solver import EXACT_RESPONSE
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector
@@ -157,7 +157,7 @@ class PinnedFollower(SplitFollower):
     def finding(self, enough: float, thorough: bool) -> Finding:
         """z must also have the start's value. In the rows a y of 1e-9 passes for zero, but its root does not."""
         finding = super().finding(enough, thorough)
-        value, _ = self.level()
+        value, _ = self.value_and_terms()
         if abs(self.solver.objective.value(self.start) - value) <= self._allowance(enough):
             return finding
         return finding._replace(moved=most_moved(self.start, self.z))

@@ -22,7 +22,7 @@ class VariationalFollower(Follower):
     def provable(self) -> bool:
         return self.solver.has_smooth_conditions and self.solver.structure.is_convex_at(self.z)
 
-    def level(self) -> tuple[float, float]:
+    def value_and_terms(self) -> tuple[float, float]:
         """|F|'|y| stands for the value, so that the gap is allowed a share of it."""
         terms = float(np.abs(self.solver.player.field(self.z)) @ np.abs(self.z[self.solver.y]))
         return terms, terms
@@ -38,7 +38,7 @@ class VariationalFollower(Follower):
         """
         solver = self.solver
         z = self.z
-        level, _ = self.level()
+        level, _ = self.value_and_terms()
         y = z[solver.y]
         mapping = solver.player.field(z)
 
@@ -46,7 +46,7 @@ class VariationalFollower(Follower):
         minus_gap = np.inf  # unknown, which counts as no response
         if projection.solved:
             step = projection.point[solver.y] - y
-            minus_gap = solver.worth(replace(projection, value=float(mapping @ step + step @ step / 2)))
+            minus_gap = solver.penalised_value(replace(projection, value=float(mapping @ step + step @ step / 2)))
         if not solver.structure.is_convex_at(z) or projection.status is Status.INFEASIBLE:
             return Finding(projection, level + minus_gap)
 

@@ -12,7 +12,8 @@ import itertools
 
 import numpy as np
 
-from bilevel_nl._backends.trust.expressions import Expressions, Unsuited, outline
+from bilevel_nl._backends.trust.expressions import Expressions, UnsuitedToScip
+from bilevel_nl._backends.trust.instructions import outline
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector
@@ -88,7 +89,7 @@ def _zeros_of_arguments(solver: PlayerSolver, start: Vector) -> Vector:
     expressions = Expressions(objective.z, *solver.bilevel.holding(start, solver.y))
     try:
         expressions.add(objective.rest)
-    except Unsuited:
+    except UnsuitedToScip:
         expressions.nodes.clear()
     for node in expressions.nodes:
         if node.kind != "sum" or not node.operands:

@@ -21,7 +21,7 @@ def unless_unattained(solver: PlayerSolver, response: Outcome) -> Outcome:
 
     It is then UNBOUNDED, or is replaced by a response that attains what the slope tends to.
     """
-    if solver.worth(response) == np.inf:
+    if solver.penalised_value(response) == np.inf:
         return response
     if (ray := _ray_from(solver, response)) is None:
         return response
@@ -52,7 +52,7 @@ def _attains_value_of(solver: PlayerSolver, candidate: Outcome, unattained: Outc
     """Whether it is a local solution that is as good, and is on no such slope itself."""
     if not candidate.solved:
         return False
-    is_as_good = solver.worth(candidate) <= solver.worth(unattained) + RESPONSE_FEASIBILITY
+    is_as_good = solver.penalised_value(candidate) <= solver.penalised_value(unattained) + RESPONSE_FEASIBILITY
     return is_as_good and _ray_from(solver, candidate) is None
 
 

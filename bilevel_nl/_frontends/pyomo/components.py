@@ -10,7 +10,7 @@ from pyomo.environ import Block, Constraint, Objective, Suffix, Var
 from pyomo.mpec import Complementarity
 
 from bilevel_nl._core.errors import InputError
-from bilevel_nl._io.ampl import FOLLOWER_LEVEL
+from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER
 
 # The names of the components that we add to a model, and that stay in it.
 DECLARED = "bilevel_nl_declared"  # a suffix: the follower's number, for each declared block and each row of a mapping
@@ -65,7 +65,7 @@ def read_marks(model: Any) -> Marks:
         name = suffix.local_name
         for key in sorted(suffix, key=_widest_first):
             value = suffix[key]
-            if key.ctype is Complementarity and value == FOLLOWER_LEVEL and name == "level":
+            if key.ctype is Complementarity and value == LEVEL_OF_FOLLOWER and name == "level":
                 raise InputError(f"{key.name} has level 2; state a follower's equilibrium with declare_equilibrium")
             if key.ctype in (Block, Var, Constraint, Objective):
                 marks[name].update((item, value) for item in members(key, Var, Constraint, Objective))

@@ -11,7 +11,7 @@ from pyomo.core.expr import MonomialTermExpression, SumExpression, is_constant
 from pyomo.environ import Block, Constraint, ConstraintList, Objective, Suffix, Var, VarList
 
 from bilevel_nl._core.errors import InputError
-from bilevel_nl._io.ampl import FOLLOWER_LEVEL
+from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER
 
 from .components import DECLARED, DUALS, is_block, members, refuse_kernel
 
@@ -134,7 +134,7 @@ def _claim_number(anchor: Any, items: list[Any]) -> int:
         return int(old_number)
     if len(owners):
         return int(max(owners.values())) + 1
-    has_unnumbered_follower = FOLLOWER_LEVEL in levels.values()  # marked with `level` alone; it counts as number 1
+    has_unnumbered_follower = LEVEL_OF_FOLLOWER in levels.values()  # marked with `level` alone; it counts as number 1
     return 2 if has_unnumbered_follower else 1
 
 
@@ -157,7 +157,7 @@ def _marked_with(suffix: Any, number: int) -> list[Any]:
 
 def _mark(model: Any, items: list[Any], number: int) -> None:
     for item in items:
-        model.level[item] = FOLLOWER_LEVEL
+        model.level[item] = LEVEL_OF_FOLLOWER
         model.follower[item] = number
 
 

@@ -11,10 +11,9 @@ from pyomo.environ import Constraint, Objective, Suffix, Var
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from bilevel_nl._core.errors import InputError
-from bilevel_nl._io.ampl import FOLLOWER_LEVEL
 from bilevel_nl._io.fixed import release_fixed
 from bilevel_nl._io.nl.reader import parse_nl
-from bilevel_nl._io.problem import FOLLOWER, OBJECTIVE, ROW, VAR, Problem
+from bilevel_nl._io.problem import FOLLOWER, LEVEL_OF_FOLLOWER, OBJECTIVE, ROW, VAR, Problem
 from bilevel_nl._result import Result
 
 from .components import DUALS, declared_items, members, read_marks, refuse_kernel
@@ -75,7 +74,7 @@ class Translation:
 
     def _leader_objective(self, objno: int) -> Any:
         levels = self._marks["level"]
-        objectives = [item for item in self.items[OBJECTIVE] if levels.get(item) != FOLLOWER_LEVEL]
+        objectives = [item for item in self.items[OBJECTIVE] if levels.get(item) != LEVEL_OF_FOLLOWER]
         return objectives[objno - 1] if 0 < objno <= len(objectives) else None
 
     def _label_stand_ins(self) -> None:
@@ -120,7 +119,7 @@ class Translation:
             )
 
     def _release_fixed_variables(self) -> None:
-        followers_items = [item for item, level in self._marks["level"].items() if level == FOLLOWER_LEVEL]
+        followers_items = [item for item, level in self._marks["level"].items() if level == LEVEL_OF_FOLLOWER]
         fixed = [item for item in followers_items if item.ctype is Var and item.fixed]
         numbers = self._marks["follower"]
         tags = self._marks["pair"]

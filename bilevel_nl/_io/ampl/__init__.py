@@ -3,4 +3,3 @@
 from pathlib import Path
 
 INCLUDE_FILE = Path(__file__).with_name("bilevel_nl.inc")
-FOLLOWER_LEVEL = 2  # the value of the suffix `level` that marks what a follower owns

@@ -7,9 +7,8 @@ from typing import Any
 
 from bilevel_nl._core import limits
 from bilevel_nl._io.fixed import release_fixed
-from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
+from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER, OBJECTIVE, ROW, VAR
 
-from . import FOLLOWER_LEVEL
 from .disjunction import restrict_to_intervals
 from .domains import intervals_of, variable_bounds
 from .draft import ProblemDraft
@@ -88,7 +87,7 @@ class _InstanceGenerator(ExpressionEvaluator):
         level = self.draft.declared_suffix(member, "level")
         follower = self.draft.declared_suffix(member, "follower")
         pair = self.draft.declared_suffix(member, "pair")
-        if level == FOLLOWER_LEVEL:
+        if level == LEVEL_OF_FOLLOWER:
             self.fixed_follower_variables.append((follower, pair))
 
     def _add_variable(self, entity: Entity, key: Key, scope: Scope) -> None:

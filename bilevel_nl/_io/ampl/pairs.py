@@ -10,9 +10,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from bilevel_nl._io.problem import VAR, Graph, bounded_sides
+from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER, VAR, Graph, bounded_sides
 
-from . import FOLLOWER_LEVEL
 from .arithmetic import add
 from .domains import Ends, variable_bounds
 from .draft import ProblemDraft
@@ -129,6 +128,6 @@ def _can_take_bounds(draft: ProblemDraft, side: RowSide) -> bool:
     if column is None or column in draft.paired_columns:
         return False
     level = problem.suffixes.get((VAR, "level"), {}).get(column)
-    if level == FOLLOWER_LEVEL:
+    if level == LEVEL_OF_FOLLOWER:
         return False
     return problem.lower[column] <= side.lower and side.upper <= problem.upper[column]

@@ -11,9 +11,7 @@ import casadi as ca
 import numpy as np
 
 from .sparse import Indices, Mask, Sparse, Vector, indices, renumber
-from .symbolic import CompiledMatrix, symbolic_matrix
-from .symbolic import Symbolic as Symbolic  # TEMP
-from .symbolic import pick as pick  # TEMP
+from .symbolic import CompiledMatrix, Symbolic, pick, symbolic_matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -139,7 +139,8 @@ def _power(a: Shape, b: Shape) -> Shape:
 
 
 def _exp(a: Shape) -> Shape:
-    low, high = (math.exp(end) if end < _LARGEST_EXP_ARGUMENT else math.inf for end in (a.low, a.high))
+    low = math.exp(min(a.low, _LARGEST_EXP_ARGUMENT))
+    high = math.exp(a.high) if a.high < _LARGEST_EXP_ARGUMENT else math.inf
     return Shape(_compose(CONVEX, a, rising=True, falling=False), low, high)
 
 

@@ -22,11 +22,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._backends.trees.spatial import Found, GlobalProgram
-from bilevel_nl._backends.trust.expressions import Unsuited, outline
+from bilevel_nl._backends.trees.spatial import GlobalProgram, GlobalResult
+from bilevel_nl._backends.trust.expressions import UnsuitedToScip
+from bilevel_nl._backends.trust.instructions import outline
 from bilevel_nl._core.errors import Code, Halt
-from bilevel_nl._model.algebra.functions import Symbolic
 from bilevel_nl._model.algebra.sparse import Vector, largest
+from bilevel_nl._model.algebra.symbolic import Symbolic
 from bilevel_nl._model.bilevel import Player
 from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._reformulations.necessary import necessary_form
@@ -101,7 +102,7 @@ class MlbSearch:
                 finished = self._round(min(per_round, work_limit - run.clock.work))
                 if not finished:
                     break
-        except Unsuited as reason:
+        except UnsuitedToScip as reason:
             self.stalled = True
             self.unsuited = str(reason)
             return False
@@ -167,12 +168,12 @@ class MlbSearch:
             if _is_differentiable(player):
                 smooth.append(follower)
             elif player.objective is None or structure.uses_duals:
-                raise Unsuited(f"{player.label} has a kink or a root")
+                raise UnsuitedToScip(f"{player.label} has a kink or a root")
             if structure.uses_duals and not follower.is_polyhedral:
-                raise Unsuited(f"the leader uses duals, and {player.label} has curved rows")
+                raise UnsuitedToScip(f"the leader uses duals, and {player.label} has curved rows")
         return necessary_form(self._run.bilevel, smooth)
 
-    def _solve_lower_bounding_problem(self, work: float) -> Found:
+    def _solve_lower_bounding_problem(self, work: float) -> GlobalResult:
         """SCIP looks only below a cutoff under the incumbent, and the bound that comes back is at most that cutoff."""
         run = self._run
         form = self._relaxation
@@ -180,7 +181,7 @@ class MlbSearch:
         program.add_rows(form.rows.expression, form.row_lower, form.row_upper)
         program.add_pairs(form.pairs)
         for cut in self._cuts:
-            program.add_alternatives(cut)
+            program.add_disjunction(cut)
 
         gap = self._allowed_gap()
         cutoff = np.inf if run.best is None else run.best.value - _MLB_CUTOFF_SHARE * gap

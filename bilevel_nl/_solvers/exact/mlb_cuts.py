@@ -7,10 +7,10 @@ import numpy as np
 
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._backends.trees.spatial import GlobalProgram
-from bilevel_nl._backends.trust.expressions import outline
+from bilevel_nl._backends.trust.instructions import outline
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
-from bilevel_nl._model.algebra.functions import Symbolic, pick
 from bilevel_nl._model.algebra.sparse import Vector, indices
+from bilevel_nl._model.algebra.symbolic import Symbolic, pick
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._solvers.run.run import Run
 
@@ -52,7 +52,7 @@ def value_function_cut(run: Run, z: Vector, number: int, response: Outcome) -> S
     at_better = ca.substitute(ca.vertcat(f, slacks), y, ca.DM(better[player.variables]))  # f(x, y'), then s(x, y')
     if not has_linking_rows:
         # A y' that just misses a row may be better than any true response. This margin is an estimate of that gain.
-        at_better[0] += run.levels.followers.players[number].worth(response) - response.value
+        at_better[0] += run.levels.followers.players[number].penalised_value(response) - response.value
     if outline(bilevel.rows.z, at_better).has_domain:
         return None  # where one of these is undefined y' is no response, but SCIP would rule that x out
     if not has_linking_rows:

@@ -11,14 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
-from bilevel_nl._backends.trees.mip import Watched, risk_in_mip, solve_mip
+from bilevel_nl._backends.trees.mip import LongSearch, risk_in_mip, solve_mip
 from bilevel_nl._core.errors import Halt
 from bilevel_nl._core.tolerances import LAST_DIGITS
 from bilevel_nl._model.algebra.sparse import Vector, renumber
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerKind
-from bilevel_nl._reformulations.min_max import without_responses
+from bilevel_nl._reformulations.min_max import dual_milp
 from bilevel_nl._reformulations.tolls import toll_program
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
@@ -35,12 +35,12 @@ def milp_of(run: Run) -> Lpec | None:
     follower = structure.merged
     if follower is None or follower.kind is not FollowerKind.LINEAR or follower.has_constant_costs:
         return None
-    if structure.has_coupling_rows or structure.has_complementarity:
+    if structure.has_coupling_rows or structure.has_complementarity or structure.uses_duals:
         return None
     convex = run.levels.forms.convex
     if convex is None or convex.hessian is not None:
         return None
-    program = without_responses(run.levels.kkt, convex) or _with_tolls(run.bilevel, follower.player)
+    program = dual_milp(run.levels.kkt, convex) or _with_tolls(run.bilevel, follower.player)
     if program is None or not len(program.integers) or risk_in_mip(program) is not None:
         return None
     return program
@@ -70,7 +70,7 @@ def solve_milp(run: Run, program: Lpec, work: float) -> bool:
     """Returns whether that settled the problem. The MILP is exact or a relaxation, so its bound is one on F."""
     clock = run.clock
     reserve = max(_LEAST_MILP_RESERVE, _MILP_RESERVE * clock.limit) if np.isfinite(clock.limit) else 0.0
-    result = solve_mip(program, clock, _relative_gap(run, program), Watched(work, reserve, run.progress.watch))
+    result = solve_mip(program, clock, _relative_gap(run, program), LongSearch(work, reserve, run.progress.watch))
     with clock.grace(clock.expired()), contextlib.suppress(Halt):
         for point in reversed(result.points):  # the best is the last
             if _offer(run, program, point):

@@ -6,8 +6,9 @@ import math
 
 import casadi as ca
 
+from bilevel_nl._backends.trust.arithmetic import Empty
 from bilevel_nl._backends.trust.expressions import Expressions
-from bilevel_nl._backends.trust.intervals import Empty, Ranges
+from bilevel_nl._backends.trust.intervals import Ranges
 from bilevel_nl._backends.trust.narrowing import narrowed
 from bilevel_nl._backends.trust.rule import (
     NumericalRisk,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._backends.outcome import Status
-from bilevel_nl._follower.kinds import follower_at
+from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._model.algebra.sparse import Indices, Vector
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.feasibility import check_feasibility
@@ -49,7 +49,7 @@ class DecisionEvaluator:
 
         prover = followers.merged if self.covers_all_x else None
         if not response.found:
-            is_empty = prover is not None and response.status is Status.INFEASIBLE and prover.has_no_point(z)
+            is_empty = prover is not None and response.status is Status.INFEASIBLE and prover.is_proved_infeasible(z)
             return Evaluation(np.inf if is_empty else -np.inf)
         is_feasible = check_feasibility(run.model, response.z).passed
         value = run.bilevel.objective.value(response.z) if is_feasible else np.inf

@@ -14,7 +14,7 @@ from bilevel_nl._model.algebra.faces import face_limits
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, accumulate, renumber
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.problem import Structure
-from bilevel_nl._reformulations.sides import Sides
+from bilevel_nl._reformulations.sides import ReducedRows
 from bilevel_nl._solvers.run.run import Run
 
 from .evaluation import DecisionEvaluator, Evaluation
@@ -51,7 +51,7 @@ class LinearEvaluator(DecisionEvaluator):
         self._y = player.variables
         self._continuous_x = np.setdiff1d(bilevel.x, bilevel.integers)
         self._continuous = np.r_[self._y, self._continuous_x]
-        self._sides = Sides(bilevel, player, space.columns)
+        self._sides = ReducedRows(bilevel, player, space.columns)
         with_continuous = np.unique(bilevel.rows.linear.take_columns(self._continuous).row)
         self._leader_rows = np.setdiff1d(with_continuous, player.row_indices)
         self._leader_functions = bilevel.rows.take(self._leader_rows)
@@ -107,7 +107,7 @@ class LinearEvaluator(DecisionEvaluator):
             if bound >= cutoff:
                 return Evaluation(bound, response=y)
 
-        response = self._follower.exact(LAST_DIGITS)
+        response = self._follower.solve_exactly(LAST_DIGITS)
         if response.status is Status.FAILED:
             return Evaluation(-np.inf)
         if not response.solved:  # with no best response, the decision is infeasible
@@ -125,7 +125,7 @@ class LinearEvaluator(DecisionEvaluator):
     def _optimal_face(self, response: Outcome, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         """A multiplier that may be an error holds no side. That can only widen the face, so the bound stays valid."""
         evidence = self._follower.evidence
-        multipliers = evidence.certain(response.point, response.multipliers.rows, _UNCERTAIN_MULTIPLIER)
+        multipliers = evidence.significant_multipliers(response.point, response.multipliers.rows, _UNCERTAIN_MULTIPLIER)
         return face_limits(lower, upper, multipliers)
 
     def _leaders_choice(self, z: Vector, lower: Vector, upper: Vector, cutoff: float) -> Outcome:
@@ -143,7 +143,7 @@ class LinearEvaluator(DecisionEvaluator):
             row_upper=np.r_[upper[count:], bilevel.row_upper[self._leader_rows] - from_integers],
         )
         self._leader.restate(program)
-        return self._leader.bounded(cutoff, self._run.incumbent.proof_gap / _GAPS_PER_LEADER_LP)
+        return self._leader.solve_to_gap(cutoff, self._run.incumbent.proof_gap / _GAPS_PER_LEADER_LP)
 
     @cached_property
     def _leader(self) -> CheckedProgram:

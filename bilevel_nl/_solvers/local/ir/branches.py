@@ -188,7 +188,7 @@ class Branches:
             outcome = self._subproblem.solve(z, jacobian, self._multipliers, box, no_room, system.C(z))
             if outcome.solved or not self._multipliers.any():
                 break
-            self._multipliers = 0 * self._multipliers  # on a degenerate branch they can mislead, so try without
+            self._multipliers = np.zeros_like(self._multipliers)  # on a degenerate branch they can mislead
 
         v = outcome.point[: len(z)]
         is_usable = outcome.solved or largest(jacobian @ (v - z)) <= _UNSOLVED_TANGENT_ERROR
@@ -197,7 +197,8 @@ class Branches:
         predicted = system.lagrangian(z, self._multipliers) - system.lagrangian(v, self._multipliers)
         if outcome.solved:
             estimates = self._multipliers - outcome.multipliers.rows
-            self._multipliers = estimates if largest(estimates) <= _MOST_BRANCH_MULTIPLIER else 0 * estimates
+            are_sound = largest(estimates) <= _MOST_BRANCH_MULTIPLIER
+            self._multipliers = estimates if are_sound else np.zeros_like(estimates)
             self._bound_multipliers = outcome.multipliers.bounds[: self._w_count]
         return v, predicted
 

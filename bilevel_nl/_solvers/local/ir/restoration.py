@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._core.options import Options
 from bilevel_nl._follower.followers import Response
 from bilevel_nl._follower.projection import project_to_equilibrium

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import DIVERGED
+from bilevel_nl._backends.continuous.nlp_settings import DIVERGED
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._solvers.run.run import Run

@@ -8,12 +8,13 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from bilevel_nl._backends.continuous.nlp import Settings
+from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.continuous.smooth import SmoothProgram
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._core.options import Options
-from bilevel_nl._model.algebra.functions import Functions, pick
+from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Sparse, Vector
+from bilevel_nl._model.algebra.symbolic import pick
 
 from .system import System
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bilevel_nl._backends.complementarity.tree import ComplementarityTree
-from bilevel_nl._backends.continuous.nlp import DIVERGED
+from bilevel_nl._backends.continuous.nlp_settings import DIVERGED
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._backends.trees.mip import solve_mip
 from bilevel_nl._core.clock import Clock

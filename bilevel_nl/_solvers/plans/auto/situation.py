@@ -162,9 +162,7 @@ class Situation:
 
     @cached_property
     def single_milp(self) -> Lpec | None:
-        if not self.has_linear_nodes or self.structure.uses_duals:
-            return None
-        return milp_of(self._run)
+        return milp_of(self._run) if self.has_linear_nodes else None
 
     @property
     def has_integer_decisions(self) -> bool:

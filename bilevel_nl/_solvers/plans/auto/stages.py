@@ -38,7 +38,7 @@ class Stages:
     """They share one multistart search and one tree of each kind, which go on from where they last stopped."""
 
     def __init__(self, run: Run) -> None:
-        self._run = run
+        self.run = run
         self._multistart = Multistart(run)
         self._tree: BranchAndBound | None = None
 
@@ -53,7 +53,7 @@ class Stages:
     # Points
 
     def first_response(self) -> None:
-        run = self._run
+        run = self.run
         levels = run.levels
         response = levels.followers.best_response(levels.allowed_start())
         if response.found and not levels.is_feasible(response):
@@ -63,7 +63,7 @@ class Stages:
 
     def descend_from_central_path(self, lower_level: Bilevel | None) -> None:
         assert lower_level is not None
-        run = self._run
+        run = self.run
         w = start_from_central_path(run, lower_level)
         if w is None:
             return
@@ -75,7 +75,7 @@ class Stages:
 
     def vertex_method(self) -> None:
         try:
-            walk.solve(self._run)
+            walk.solve(self.run)
         except Halt as halt:
             if halt.code not in (Code.METHOD_DOES_NOT_FIT, Code.FAILURE):  # later rows may still succeed
                 raise
@@ -90,7 +90,7 @@ class Stages:
         self._annealing.advance(_ANNEALING_TURN)
 
     def follow_descent_directions(self) -> None:
-        follow_certificate(self._run, self._convex_form)
+        follow_certificate(self.run, self._convex_form)
 
     def report_failed_descents(self) -> None:
         self._multistart.give_up_if_empty()
@@ -100,14 +100,14 @@ class Stages:
     def integer_follower(self) -> None:
         from bilevel_nl._solvers.plans import integer_follower  # it imports SCIP
 
-        integer_follower.solve(self._run)
+        integer_follower.solve(self.run)
 
     def single_milp(self, program: Lpec | None, work: float) -> None:
         assert program is not None
-        solve_milp(self._run, program, work)
+        solve_milp(self.run, program, work)
 
     def search_decisions(self, most_enumerated: int, work: float) -> None:
-        decisions = Decisions(self._run)
+        decisions = Decisions(self.run)
         are_few = decisions.can_enumerate(most_enumerated)
         decisions.improve(_DECISION_SEARCH, swaps=not are_few)
         if are_few:
@@ -118,7 +118,7 @@ class Stages:
 
     def close_gap(self, work: float, to_the_time_limit: bool, search: Callable[[], None] | None = None) -> None:
         """Branch-and-bound by turns with a search, for that much work, and then for what is left of a time limit."""
-        run = self._run
+        run = self.run
         clock = run.clock
         budget_end = clock.work + work
         tree = self._begun_tree()
@@ -142,7 +142,7 @@ class Stages:
         self.first_descent()
         is_settled = self._spatial_tree.advance(_SPATIAL_TRIAL, _SPATIAL_ROUND)
         if not (is_settled or keep_remark):
-            self._run.progress.remark = ""
+            self.run.progress.remark = ""
 
     def close_spatial_gap(self, longest_turn: float) -> None:
         """By turns with restarts. Each turn starts a new tree, so the turns grow."""
@@ -157,19 +157,19 @@ class Stages:
 
     def _begun_tree(self) -> BranchAndBound:
         if self._tree is None:
-            self._tree = BranchAndBound(self._run)
+            self._tree = BranchAndBound(self.run)
         return self._tree
 
     @cached_property
     def _spatial_tree(self) -> MlbSearch:
-        return MlbSearch(self._run, self._multistart.descend_near)
+        return MlbSearch(self.run, self._multistart.descend_near)
 
     @cached_property
     def _annealing(self) -> PriceSearch:
-        return PriceSearch(self._run, self._convex_form)
+        return PriceSearch(self.run, self._convex_form)
 
     @property
     def _convex_form(self) -> Lpec:
-        program = self._run.levels.forms.convex
+        program = self.run.levels.forms.convex
         assert program is not None
         return program

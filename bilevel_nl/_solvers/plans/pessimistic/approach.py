@@ -54,7 +54,7 @@ def untied(levels: Levels, w: Vector) -> Vector | None:
 
 def optimum_of_branch(levels: Levels, z: Vector) -> Vector | None:
     """The point that is best for the leader among those with the same active set as z. It is usually at a tie."""
-    response = levels.followers.at_answer(z)
+    response = levels.followers.at_verified_point(z)
     if response.multipliers is None:
         return None
     w = levels.lift(response)
