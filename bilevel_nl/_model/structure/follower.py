@@ -122,6 +122,16 @@ class FollowerStructure:
         return field.linear.take_columns(self.player.variables)
 
     @cached_property
+    def has_convex_quadratic_objective(self) -> bool:
+        """Whether its objective is at most quadratic in all variables together, and convex in its own."""
+        objective = self.player.objective
+        if objective is None or objective.degree_in(np.arange(objective.n)) > 2:
+            return False
+        y = self.player.variables
+        hessian = objective.hessian(np.zeros(objective.n))
+        return is_semidefinite(hessian.take_rows(y).take_columns(y))
+
+    @cached_property
     def has_definite_hessian(self) -> bool:
         """Whether its objective is a strictly convex quadratic. On a convex set it then has one best response."""
         hessian = self._constant_hessian

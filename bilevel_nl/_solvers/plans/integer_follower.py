@@ -7,9 +7,6 @@ import math
 import numpy as np
 
 from bilevel_nl._core.errors import Code, Halt
-from bilevel_nl._model.algebra.convexity import is_semidefinite
-from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.sparse import Indices
 from bilevel_nl._solvers.exact.bc.form import MixedIntegerForm
 from bilevel_nl._solvers.exact.bc.interdiction import interdiction_of
 from bilevel_nl._solvers.exact.bc.search import branch_and_cut
@@ -58,25 +55,16 @@ def _what_is_lacking(run: Run) -> str:
     """The first requirement of branch-and-cut that the problem does not meet; empty if it meets all."""
     bilevel = run.bilevel
     structure = run.structure
-    merged = run.levels.followers.merged
     if not structure.has_linear_rows:
         name = run.model.row_name(int(bilevel.rows.curved.argmax()))
         return f"linear rows, and {name} is not"
     if structure.has_complementarity:
         name = run.model.row_name(bilevel.complements[0, 0])
         return f"binary variables in place of complementarity rows such as {name}"
-    if merged is None or merged.player.objective is None:
+    if structure.merged is None:
         return "followers that have objectives and do not affect each other"
-    if not _is_quadratic_and_convex_in(merged.player.objective, merged.y):
+    if not structure.merged.has_convex_quadratic_objective:
         return "a follower's objective that is linear or convex quadratic, but for products of x and y"
     if not structure.objective_is_at_most_quadratic:
         return "a leader's objective that is linear or quadratic"
     return ""
-
-
-def _is_quadratic_and_convex_in(objective: Functions, y: Indices) -> bool:
-    """Whether it is at most quadratic in all variables together, and convex in y."""
-    if objective.degree_in(np.arange(objective.n)) > 2:
-        return False
-    hessian = objective.hessian(np.zeros(objective.n))
-    return is_semidefinite(hessian.take_rows(y).take_columns(y))
