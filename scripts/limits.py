@@ -22,10 +22,10 @@ minimize F: sum {{i in 1..n}} ((y[i] - 1)^2 + x[i]^2);
 minimize f: sum {{i in 1..n}} (y[i] - x[i])^2 suffix level 2;
 s.t. link {{i in 2..n}}: y[i] + y[i-1]^2 <= 2 + x[i] suffix level 2;"""
 SET_UP = """import sys, pathlib
-from bilevel_nl._forms.kkt import KktForm
+from bilevel_nl._core.process import leave, without_collector
+from bilevel_nl._io.nl.reader import read_nl
 from bilevel_nl._model.model import Model
-from bilevel_nl._nl.reader import read_nl
-from bilevel_nl._process import leave, without_collector
+from bilevel_nl._reformulations.kkt import KktForm
 rows = KktForm(Model(without_collector(read_nl, pathlib.Path(sys.argv[1]))).bilevel).mpec.rows
 rows.jacobian_expression, rows.hessian_expression
 leave(0)"""

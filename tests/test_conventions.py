@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import re
 import tokenize
 from collections import defaultdict
@@ -163,3 +164,12 @@ RULES = (
 @pytest.mark.parametrize("breaches", RULES)
 def test_there_are_no(breaches):
     assert [place(path, node) for path in TREES for node in breaches(path)] == []
+
+
+def test_the_scripts_import_names_that_exist():
+    """Also in the programs that they hold as text."""
+    text = "\n".join(path.read_text() for path in (ROOT / "scripts").glob("*.py"))
+    imports = re.findall(r"^from (bilevel_nl\S*) import (.*)", text, re.MULTILINE)
+    assert imports
+    for module, names in imports:
+        assert all(hasattr(importlib.import_module(module), name) for name in names.split(", ")), module

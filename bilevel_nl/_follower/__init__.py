@@ -5,15 +5,15 @@ or as an equilibrium (equilibrium.py). kinds/ is the entry for the final check: 
 way that suits it, and says what that proves. Both work on a `PlayerSolver` (solver.py), one follower's own problem.
 
 Proofs rest on these:
-    exact.py       a convex follower's response to the last digits, with a bound by weak duality
-    integer.py     an integer follower's response and bound, from its MIP
-    spatial.py     a nonconvex follower's bound, from SCIP
-    duals.py       whether stated prices are valid multipliers
+    exact_response.py     a convex follower's response to the last digits, with a bound by weak duality
+    integer_response.py   an integer follower's response and bound, from its MIP
+    spatial.py            a nonconvex follower's bound, from SCIP
+    duals.py              whether stated prices are valid multipliers
 
 These can reject a point that a bound would pass, and never give a bound:
-    residuals.py   whether a small gain is real, variable by variable
-    search.py      a multistart search for a better response
-    unbounded/     tests for a follower that has no best response
+    residuals.py          whether a small gain is real, variable by variable
+    search.py             a multistart search for a better response
+    unbounded/            tests for a follower that has no best response
 
 The other files are tools for those, and for the methods.
 """

@@ -12,7 +12,7 @@ from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import Indices, Vector
 from bilevel_nl._model.mpec import Lpec
 
-from .exact import local_model
+from .exact_response import local_model
 from .solver import PlayerSolver
 
 QuickResponse = Callable[[Vector], Vector | None]  # from costs to y

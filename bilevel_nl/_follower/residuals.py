@@ -22,7 +22,7 @@ from bilevel_nl._follower.unbounded.underflow import underflowed_descent
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, accumulate
 from bilevel_nl._model.bilevel import Multipliers
 
-from .exact import local_model
+from .exact_response import local_model
 from .solver import PlayerSolver
 
 _GAIN_ROUNDING = 4 * ROUNDING  # of a gain's terms; a margin, since several rounded sums go into it

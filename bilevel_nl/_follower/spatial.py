@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_nl._backends.library_trust.expressions import UnsuitedToScip
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._backends.trees.spatial import GlobalProgram, GlobalResult
-from bilevel_nl._backends.trust.expressions import UnsuitedToScip
 from bilevel_nl._model.algebra.sparse import Vector, indices
 
 from .solver import IN_BASIN, PlayerSolver

@@ -7,7 +7,7 @@ import numpy as np
 from bilevel_nl import __version__
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._io.problem import ROW, VAR, Problem
-from bilevel_nl._model.scaling.spread import why_unproved
+from bilevel_nl._model.diagnosis import why_unproved
 from bilevel_nl._result import Result, Verification
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Claim, Gate

@@ -92,7 +92,7 @@ class Graph:
 
 @dataclass(slots=True)
 class Body:
-    """A row or an objective: a node of the graph plus linear terms."""
+    """A row or an objective: a node of the graph plus linear terms. A linear one has the node `graph.number(0)`."""
 
     node: int
     columns: list[int] = field(default_factory=list)
@@ -101,6 +101,11 @@ class Body:
 
 @dataclass
 class Problem:
+    """What every reader gives: lists by variable, by row and by objective, as a .nl file has them.
+
+    A follower owns item k of a kind (VAR, ROW or OBJECTIVE) if `suffixes[kind, "level"][k]` is `LEVEL_OF_FOLLOWER`.
+    """
+
     graph: Graph = field(default_factory=Graph)
     lower: list[float] = field(default_factory=list)
     upper: list[float] = field(default_factory=list)

@@ -56,11 +56,11 @@ def rescaled_at(kkt: KktForm, mpec: Mpec, w: Vector) -> Rescaled | None:
     if not len(flat):
         return None
     factors = np.ones(len(mpec.rows))
-    factors[flat] = power_of_two(sizes[flat], 1.0, 1.0)
+    factors[flat] = power_of_two(sizes[flat], least=1.0, most=1.0)
 
     # A multiplier that now has a large coefficient gets a unit that brings it back to about one.
     coefficients = slopes.scale_rows(factors).take_rows(flat).T.row_norms()
     multipliers = np.arange(n, len(kkt.mpec.lower))
     units = np.ones(len(w))
-    units[multipliers] = power_of_two(np.maximum(coefficients[multipliers], 1), 1.0, 1.0)
+    units[multipliers] = power_of_two(np.maximum(coefficients[multipliers], 1), least=1.0, most=1.0)
     return Rescaled(replace(mpec, rows=mpec.rows.in_units(units).scaled(factors)), units, factors)

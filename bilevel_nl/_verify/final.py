@@ -1,6 +1,6 @@
-"""The final check: the file's own rows, bounds, pairs and integers, and each follower solved afresh.
+"""The final check: the file's rows, bounds, pairs and integers, and each follower solved afresh.
 
-It takes a point and nothing else from the method that found it.
+It takes a point and nothing else from the method that found it. It does rely on the steps of presolve.
 """
 
 from __future__ import annotations
@@ -90,6 +90,8 @@ def _check_player(
         name = model.problem.name(VAR, finding.moved)
         return Verdict(f"{player.label} gains by moving {name}", gain=least_gain, better=better)
 
+    if finding.bound > finding.least + FEASIBILITY * max(1, abs(finding.least)):  # so the kind has gone wrong
+        return Verdict(gain=least_gain, proved=False, why="a reply is better than its bound")
     most_gain = (f - finding.bound) / scale
     if f - finding.bound <= allowed:
         return Verdict(gain=max(least_gain, most_gain), library=finding.library)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 
 from bilevel_nl._core.errors import Clash, Code
 from bilevel_nl._model.algebra.sparse import Vector
@@ -21,12 +21,15 @@ _LEAST_GAP_SHOWN = 1e-4  # a smaller one would be printed as 0.00%
 
 
 class Approach(Enum):
-    """Why the best value may be one that no point attains. Each is the gap that then counts as closed, in `tol`."""
+    """Why the infimum of F may be a value that no point attains."""
 
-    TIE = 1  # a pessimistic leader stops short of a tie
-    OPEN_ROW = (
-        10  # x stays clear of a row that gives an integer follower another response, by more than others' tolerance
-    )
+    TIE = auto()  # a pessimistic leader must stop short of a tie
+    OPEN_ROW = auto()  # x must stop short of a limit at which an integer follower gains another response
+
+
+# The gap that then counts as closed, in multiples of `tol`. Before an open row, x stops far enough off that another
+# solver would not take the limit for reached.
+_APPROACH_GAPS = {Approach.TIE: 1, Approach.OPEN_ROW: 10}
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,7 @@ class Gate:
         incumbent = self._incumbent
         if bound.approach is None:
             return incumbent.proof_gap
-        return max(incumbent.proof_gap, bound.approach.value * incumbent.tol)
+        return max(incumbent.proof_gap, _APPROACH_GAPS[bound.approach] * incumbent.tol)
 
     def _closing(self, answer: Answer) -> Bound | None:
         """A bound that proves the answer optimal, and a checked one if there is a choice.

@@ -21,7 +21,7 @@ def along_ray(
     """The first of three points z + t d, if all are verified, F falls steadily, and nothing linear ends the ray.
 
     Else None. This confirms a ray that a solver has derived; alone, three points prove nothing of the rest.
-    `verified` gives the point that stands for one, as the worst response does for a pessimistic leader, or None.
+    `verified` gives None for a point that fails. Else it gives that point, or a pessimistic leader's worst response.
     """
     d = ray[: bilevel.n]
     if not d.any():

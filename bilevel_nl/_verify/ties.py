@@ -13,7 +13,7 @@ import numpy as np
 from bilevel_nl._backends.checked.program import CheckedProgram
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS, POINT_ACCURACY
-from bilevel_nl._follower.exact import exact_response, local_model
+from bilevel_nl._follower.exact_response import exact_response, local_model
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.convexity import is_semidefinite

@@ -9,10 +9,10 @@ from hypothesis import given
 from support import L2, seeds
 
 from bilevel_nl._backends.continuous.nlp import Nlp
-from bilevel_nl._backends.trust.arithmetic import Empty
-from bilevel_nl._backends.trust.expressions import Expressions
-from bilevel_nl._backends.trust.narrowing import narrowed
-from bilevel_nl._backends.trust.rule import risk_in_factors
+from bilevel_nl._backends.library_trust.arithmetic import Empty
+from bilevel_nl._backends.library_trust.expressions import Expressions
+from bilevel_nl._backends.library_trust.narrowing import narrowed
+from bilevel_nl._backends.library_trust.rule import risk_in_factors
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.functions import Functions
 

@@ -4,6 +4,7 @@ import pytest
 from support import L2, MODELS
 
 import bilevel_nl
+from bilevel_nl._follower.kinds.convex import ConvexFollower
 
 
 @pytest.mark.parametrize("shape", ["sqrt({})", "{}^0.3"])
@@ -37,3 +38,10 @@ def test_a_follower_whose_set_is_one_point(solve):
         minimize F: (x - 3)^2 + y[1]; minimize f: 1e4 * (y[1]^2 - x * y[1] - y[2]) suffix level 2;
         s.t. a: 3 * y[1] + 7 * y[2] + 0.3 * x <= 0.7 suffix level 2;""")
     assert (result.code, result.values["x"]) == (0, pytest.approx(7 / 3))
+
+
+def test_a_bound_that_the_kinds_own_response_contradicts_proves_nothing(solve, monkeypatch):
+    finding = ConvexFollower.finding
+    monkeypatch.setattr(ConvexFollower, "finding", lambda *arguments: finding(*arguments)._replace(bound=1.0))
+    result = solve(f"var x >= 0, <= 1; var y >= 0 {L2}; minimize F: x + y; minimize f: y {L2};", method="bb")
+    assert (result.code, result.verified.follower) == (1, "searched")

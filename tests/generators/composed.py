@@ -8,8 +8,8 @@ import random
 import casadi as ca
 import numpy as np
 
+from bilevel_nl._backends.library_trust.expressions import UnsuitedToScip
 from bilevel_nl._backends.trees.spatial import GlobalProgram
-from bilevel_nl._backends.trust.expressions import UnsuitedToScip
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import indices
 

@@ -85,7 +85,7 @@ def test_the_command_solves_and_translates_it(toys, capsys):
     assert main([*paths, "--write", str(toys / "out.nl")]) == 0
     assert bilevel_nl.solve(toys / "out.nl").values == {"x": 2, "y": 2}
     assert main([str(toys / "out.nl"), "--write", "again.nl"]) == 1
-    assert "--write is for a .mod, .mps or .toy file" in capsys.readouterr().err
+    assert re.search(r"--write is for a \.mod, .* or \.toy file", capsys.readouterr().err)
 
 
 def test_discovery_finds_it_without_importing_its_reader(toys):
@@ -95,7 +95,7 @@ def test_discovery_finds_it_without_importing_its_reader(toys):
         ("a", ["a.toy", "a.cost"]),
     ]
     assert "toy_reader" not in sys.modules
-    with pytest.raises(bilevel_nl.InputError, match=re.escape("holds no .nl, .nl.gz, .mod, .mps or .toy files")):
+    with pytest.raises(bilevel_nl.InputError, match=r"holds no \.nl, .* or \.toy files"):
         discover(toys.parent)
 
 

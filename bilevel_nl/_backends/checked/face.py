@@ -20,7 +20,7 @@ _FACE_RESIDUAL = 2e-16  # of an equation's terms: one unit in the last place, wh
 _SENSITIVITY_PROBES = 3  # random right-hand sides that stand in for a sparse inverse; one alone may cancel by chance
 _INVERSE_ROUNDING = 1e-14  # of the largest term: the inverse's own error, which also reaches its entries that are zero
 
-# The work of a factorisation
+# The work of a factorisation: rough times in seconds, for the call and then by the size of the system.
 _FACE_WORK = 3e-4
 _DENSE_FACE_WORK = 2e-10  # times the cube of the order
 _SPARSE_FACE_WORK = 1e-6  # for each entry

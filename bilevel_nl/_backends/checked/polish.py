@@ -17,7 +17,9 @@ from bilevel_nl._model.mpec import Lpec
 from .face import FaceSystem
 
 _POLISH_ROUNDS = 8  # from a near solution a few suffice; if not, the method is likely to be cycling
-_POLISH_SHIFT = 1e-10  # on the equilibrated diagonal; it lets a face have many solutions, or many multipliers
+# On the equilibrated diagonal, so that a face may have many solutions or multipliers. It is far above rounding, to keep
+# the factors stable, and far below one, so that refinement soon removes its effect.
+_POLISH_SHIFT = 1e-10
 _POLISH_NOISE = 1e-14  # of the largest equilibrated entry of a face's solution: one this small may be a true zero
 _LEAST_TERMS = 1e-300  # stands in for terms that are zero, as a divisor
 
@@ -62,7 +64,10 @@ def polished(problem: Lpec, w: Vector, y: Vector, clock: Clock) -> Iterator[tupl
 
 
 def _state_at(problem: Lpec, matrix: Sparse, w: Vector, y: Vector) -> _ConstraintState:
-    """The terms of y_i are taken as the least size at which A_ij y_i would equal those of some reduced cost j."""
+    """Each value and multiplier comes with its terms, the size beside which it is small or large.
+
+    A row's multiplier y_i is no sum, so its size is taken as  min_j (terms of reduced cost j) / |A_ij|.
+    """
     constraints = Sparse.stack([Sparse.identity(len(w)), matrix])
     reduced = problem.gradient(w) - matrix.T @ y
     reduced_terms = problem.gradient_terms(w) + abs(matrix).T @ np.abs(y)
@@ -77,13 +82,17 @@ def _state_at(problem: Lpec, matrix: Sparse, w: Vector, y: Vector) -> _Constrain
 
 
 def _first_active_set(state: _ConstraintState, lower: Vector, upper: Vector, n: int) -> tuple[Mask, Mask]:
-    """Those at their lower and at their upper limits: each is on or past it, or nearer than its multiplier is large."""
+    """Those at their lower and at their upper limits: on or past it, or with slack < multiplier.
+
+    Slack and multiplier are each relative to their terms. An equality counts as at its lower limit.
+    """
     largest_cost_terms = max(largest(state.multiplier_terms[:n]), _LEAST_TERMS)
     multipliers = state.multipliers / np.clip(state.multiplier_terms, _LEAST_TERMS, largest_cost_terms)
     sizes = np.maximum(state.value_terms, 1)
     near_lower = np.minimum(multipliers, _GUESSED_ACTIVE_DISTANCE) > (state.values - lower) / sizes
     near_upper = np.minimum(-multipliers, _GUESSED_ACTIVE_DISTANCE) > (upper - state.values) / sizes
 
+    # No constraint may be at both limits, so a multiplier's sign decides first, and a violation only after it.
     at_lower = near_lower & (multipliers > _GUESSED_ACTIVE_MULTIPLIER)
     at_lower |= lower == upper
     at_upper = near_upper & (multipliers < -_GUESSED_ACTIVE_MULTIPLIER) & ~at_lower

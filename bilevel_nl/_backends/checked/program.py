@@ -105,7 +105,7 @@ class CheckedProgram:
             return None
         value = self.problem.value(w)
         bound = value - self.evidence.gain(w, y, self.engine.lower, self.engine.upper, value)
-        multipliers = Multipliers(rows=y, bounds=w)  # those of the bounds are not worked out; w only fills their place
+        multipliers = Multipliers(rows=y, bounds=np.empty(0))  # those of the bounds are not worked out
         if bound >= cutoff:
             return Outcome(Status.INFEASIBLE, w, np.inf, multipliers, bound=bound)
         if is_optimal and abs(value - bound) <= gap * max(self._unit, abs(value)):
@@ -192,7 +192,7 @@ class CheckedProgram:
 
 
 def solve_exactly(problem: Lpec, clock: Clock, accuracy: float = ROUNDING, guess: Outcome | None = None) -> Outcome:
-    """Solve an LP or a convex QP once, as `CheckedProgram.exact` does."""
+    """Solve an LP or a convex QP once, as `CheckedProgram.solve_exactly` does."""
     if not problem.is_finite():
         return unsolved(problem, Status.FAILED)
     if np.any(problem.lower > problem.upper):

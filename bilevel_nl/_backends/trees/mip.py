@@ -1,4 +1,4 @@
-"""The one entry to HiGHS's branch-and-cut. Its bound comes with any risk that trust/rule.py sees in it."""
+"""The one entry to HiGHS's branch-and-cut. Its bound comes with any risk that library_trust/rule.py sees in it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 from highspy import HighsModelStatus as Highs
 
 from bilevel_nl._backends.continuous.lp import load_into_highs
+from bilevel_nl._backends.library_trust.angles import wide_columns
+from bilevel_nl._backends.library_trust.costs import objective_factor
+from bilevel_nl._backends.library_trust.margins import with_clear_rows_of_integers
+from bilevel_nl._backends.library_trust.rule import NumericalRisk, risk_in_linear
+from bilevel_nl._backends.library_trust.thresholds import TRUSTED_SPREAD
 from bilevel_nl._backends.outcome import Status
-from bilevel_nl._backends.trust.angles import wide_columns
-from bilevel_nl._backends.trust.costs import objective_factor
-from bilevel_nl._backends.trust.margins import with_clear_rows_of_integers
-from bilevel_nl._backends.trust.rule import NumericalRisk, risk_in_linear
-from bilevel_nl._backends.trust.thresholds import TRUSTED_SPREAD
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import LP_TOLERANCE
 from bilevel_nl._model.algebra.sparse import Vector

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import pyscipopt
 
-from bilevel_nl._backends.trust.intervals import Pair
+from bilevel_nl._backends.library_trust.intervals import Pair
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._core.tolerances import INFINITE

@@ -1,7 +1,7 @@
 """Nonconvex programs on SCIP's spatial branch-and-bound.
 
 It is asked for a point below a cutoff, and any point that it finds is only a start for our own solvers. Its bound comes
-with any risk that trust/rule.py sees in it.
+with any risk that library_trust/rule.py sees in it.
 
 SCIP is given only the points whose objective is at most the cutoff, within bounds derived for those. If b bounds the
 objective there, min(b, cutoff) bounds it everywhere.
@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bilevel_nl._backends.trust.arithmetic import Empty, Interval
-from bilevel_nl._backends.trust.expressions import Expressions, UnsuitedToScip
-from bilevel_nl._backends.trust.intervals import Pair, Ranges
-from bilevel_nl._backends.trust.narrowing import NodeLimits, loosened, narrowed
-from bilevel_nl._backends.trust.rule import (
+from bilevel_nl._backends.library_trust.arithmetic import Empty, Interval
+from bilevel_nl._backends.library_trust.expressions import Expressions, UnsuitedToScip
+from bilevel_nl._backends.library_trust.intervals import Pair, Ranges
+from bilevel_nl._backends.library_trust.narrowing import NodeLimits, loosened, narrowed
+from bilevel_nl._backends.library_trust.rule import (
     NumericalRisk,
     risk_in_cancelling,
     risk_in_factors,
@@ -27,7 +27,7 @@ from bilevel_nl._backends.trust.rule import (
     risk_in_margins,
     risk_in_sums,
 )
-from bilevel_nl._backends.trust.thresholds import TRUSTED_SIZE
+from bilevel_nl._backends.library_trust.thresholds import TRUSTED_SIZE
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import INFINITE
 from bilevel_nl._model.algebra.sparse import Indices, Vector

@@ -18,10 +18,10 @@ import numpy as np
 import pyscipopt
 from pyscipopt.scip import buildGenExprObj as unexpanded  # so that PySCIPOpt does not multiply products of sums out
 
-from bilevel_nl._backends.trust.arithmetic import WHOLE_LINE
-from bilevel_nl._backends.trust.expressions import ExpressionNode, UnsuitedToScip
-from bilevel_nl._backends.trust.intervals import Ranges
-from bilevel_nl._backends.trust.narrowing import loosened
+from bilevel_nl._backends.library_trust.arithmetic import WHOLE_LINE
+from bilevel_nl._backends.library_trust.expressions import ExpressionNode, UnsuitedToScip
+from bilevel_nl._backends.library_trust.intervals import Ranges
+from bilevel_nl._backends.library_trust.narrowing import loosened
 
 from .scip import Scip
 

@@ -7,7 +7,7 @@ import numpy as np
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
-from bilevel_nl._follower.exact import exact_response
+from bilevel_nl._follower.exact_response import exact_response
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
 from bilevel_nl._model.algebra.convexity import is_semidefinite

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome
-from bilevel_nl._follower.integer import continuous_response, integer_response, would_change
+from bilevel_nl._follower.integer_response import continuous_response, integer_response, would_change
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.bilevel import Multipliers
 

@@ -116,7 +116,7 @@ class SplitFollower(Follower):
 
 
 class SeparableFollower(SplitFollower):
-    """Not smooth and convex, but in independent parts. Six with two wells each need 12 local solves, not 64."""
+    """Not smooth and convex, but in independent parts. Six parts with two minima each need 12 solves, not 64."""
 
     def applies(self) -> bool:
         return len(self.solver.parts) > 1
@@ -155,7 +155,7 @@ class PinnedFollower(SplitFollower):
         return [] if self._is_pinned.all() else [np.flatnonzero(~self._is_pinned)]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
-        """z must also have the start's value. In the rows a y of 1e-9 passes for zero, but its root does not."""
+        """z must also have the start's value. In the rows a y of 1e-9 passes for zero, but its square root does not."""
         finding = super().finding(enough, thorough)
         value, _ = self.value_and_terms()
         if abs(self.solver.objective.value(self.start) - value) <= self._allowance(enough):

@@ -12,8 +12,8 @@ import itertools
 
 import numpy as np
 
-from bilevel_nl._backends.trust.expressions import Expressions, UnsuitedToScip
-from bilevel_nl._backends.trust.instructions import outline
+from bilevel_nl._backends.library_trust.expressions import Expressions, UnsuitedToScip
+from bilevel_nl._backends.library_trust.instructions import outline
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector

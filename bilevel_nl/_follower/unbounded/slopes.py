@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._backends.trust.instructions import outline
+from bilevel_nl._backends.library_trust.instructions import outline
 from bilevel_nl._core.tolerances import POINT_ACCURACY, ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Mask, Vector

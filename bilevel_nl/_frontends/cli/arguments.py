@@ -8,11 +8,13 @@ from pathlib import Path
 
 from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import DEFINITIONS, option_name, parse_settings, suggestion
-from bilevel_nl._io.formats import NL, format_of, translated_formats
+from bilevel_nl._io.formats import FORMATS, NL, either_of, format_of, translated_formats
 
 _TRANSLATED_USAGE = "\n".join(
     f"       bilevel_nl {row.usage} [--write OUT.nl] [name=value ...]" for row in translated_formats()
 )
+_PLAIN_FILES = either_of([row.endings[0] for row in FORMATS if not row.is_script])
+_SCRIPT_FILES = either_of([row.endings[0] for row in FORMATS if row.is_script])
 USAGE = f"""\
 usage: bilevel_nl {NL.usage} [-AMPL] [name=value ...]
 {_TRANSLATED_USAGE}
@@ -25,7 +27,7 @@ usage: bilevel_nl {NL.usage} [-AMPL] [name=value ...]
   --report FILE.html   write a page about the run
   --write OUT.nl       only translate the model, to .nl, .row and .col
 
-for a FOLDER of .nl or .mps files, or of .mod files with or without a table:
+for a FOLDER of {_PLAIN_FILES} files, or of {_SCRIPT_FILES} files with or without a table:
   --jobs N             solve N problems at once
   --only REGEX         only the problems whose names match
   --methods A,B        run each problem with each method

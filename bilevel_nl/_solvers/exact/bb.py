@@ -14,12 +14,12 @@ from bilevel_nl._backends.complementarity.tree import ComplementarityTree
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.tolerances import LAST_DIGITS
 from bilevel_nl._model.algebra.sparse import Vector
-from bilevel_nl._model.scaling.spread import why_unproved
+from bilevel_nl._model.diagnosis import why_unproved
 from bilevel_nl._solvers.run.fit import misfit
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
 
-_NODES_PER_LOG_LINE = 500  # the gate gets the bound as often, so a time limit loses little of it
+_NODES_PER_LOG_LINE = 500  # also how often the gate gets the bound, which the log shows
 _PRUNING_SHARE_OF_GAP = 0.99  # so that rounding cannot leave a closed node just outside the gate's gap
 
 
@@ -99,7 +99,10 @@ class BranchAndBound:
         return self._update_cutoff()
 
     def _with_whole_integers(self, w: Vector) -> Vector | None:
-        """Beside a large coefficient, an integer of 1 - 1e-10 makes room that 1 does not. None if that was needed."""
+        """The leaf solved again with its integers rounded, or None if that is infeasible.
+
+        Times a large coefficient, an integer of 1 - 1e-10 can satisfy a row that 1 breaks.
+        """
         problem = self._tree.problem
         whole = np.round(w[problem.integers])
         if np.array_equal(whole, w[problem.integers]):

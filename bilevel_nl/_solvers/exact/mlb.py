@@ -22,9 +22,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from bilevel_nl._backends.library_trust.expressions import UnsuitedToScip
+from bilevel_nl._backends.library_trust.instructions import outline
 from bilevel_nl._backends.trees.spatial import GlobalProgram, GlobalResult
-from bilevel_nl._backends.trust.expressions import UnsuitedToScip
-from bilevel_nl._backends.trust.instructions import outline
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.algebra.symbolic import Symbolic

@@ -5,9 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from bilevel_nl._backends.library_trust.instructions import outline
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._backends.trees.spatial import GlobalProgram
-from bilevel_nl._backends.trust.instructions import outline
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
 from bilevel_nl._model.algebra.sparse import Vector, indices
 from bilevel_nl._model.algebra.symbolic import Symbolic, pick

@@ -1,9 +1,9 @@
 """Whether a named method takes a problem, and why not."""
 
-from bilevel_nl._backends.trust.rule import NumericalRisk
+from bilevel_nl._backends.library_trust.rule import NumericalRisk
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.sparse import indices
-from bilevel_nl._model.scaling.spread import widest_spread
+from bilevel_nl._model.diagnosis import widest_spread
 from bilevel_nl._model.structure.problem import Structure
 from bilevel_nl._reformulations.recovery import recover_levels
 

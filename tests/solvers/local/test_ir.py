@@ -7,7 +7,7 @@ import pytest
 from support import MODELS, SHIPPED, run_of
 
 import bilevel_nl
-from bilevel_nl._follower.projection import project_to_equilibrium
+from bilevel_nl._follower.solodov_svaiter import project_to_equilibrium
 from bilevel_nl._reformulations.normal_map import NormalMap
 from bilevel_nl._solvers.local.ir import reduced
 from bilevel_nl._solvers.local.ir.acceptance import IrState, M, advance, largest_theta

@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_nl._backends.trust.angles import wide_columns
+from bilevel_nl._backends.library_trust.angles import wide_columns
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.functions import Functions

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_nl._backends.trust.costs import objective_factor
+from bilevel_nl._backends.library_trust.costs import objective_factor
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Mask, Vector
 

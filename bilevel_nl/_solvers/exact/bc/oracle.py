@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._backends.trees.scip import Stop
-from bilevel_nl._follower.integer import integer_response
+from bilevel_nl._follower.integer_response import integer_response
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bilevel_nl._backends.trust.rule import risk_in_added_row, risk_in_rows
-from bilevel_nl._follower.integer import integer_response
+from bilevel_nl._backends.library_trust.rule import risk_in_added_row, risk_in_rows
+from bilevel_nl._follower.integer_response import integer_response
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Mask, Sparse, Vector
 from bilevel_nl._model.mpec import Lpec

@@ -10,8 +10,8 @@ import numpy as np
 from bilevel_nl._backends.trees.scip import ScipError, calling_scip
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.sparse import Sparse, largest
+from bilevel_nl._model.diagnosis import why_unproved
 from bilevel_nl._model.mpec import Lpec
-from bilevel_nl._model.scaling.spread import why_unproved
 from bilevel_nl._solvers.run.run import Run
 
 from .form import MixedIntegerForm

@@ -6,11 +6,11 @@ import math
 
 import casadi as ca
 
-from bilevel_nl._backends.trust.arithmetic import Empty
-from bilevel_nl._backends.trust.expressions import Expressions
-from bilevel_nl._backends.trust.intervals import Ranges
-from bilevel_nl._backends.trust.narrowing import narrowed
-from bilevel_nl._backends.trust.rule import (
+from bilevel_nl._backends.library_trust.arithmetic import Empty
+from bilevel_nl._backends.library_trust.expressions import Expressions
+from bilevel_nl._backends.library_trust.intervals import Ranges
+from bilevel_nl._backends.library_trust.narrowing import narrowed
+from bilevel_nl._backends.library_trust.rule import (
     NumericalRisk,
     risk_in_added_row,
     risk_in_costs,

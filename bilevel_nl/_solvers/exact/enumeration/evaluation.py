@@ -1,4 +1,7 @@
-"""What one decision is worth to the leader, for any follower."""
+"""What one decision is worth to the leader, for any follower.
+
+A decision is a vector of steps, and a step moves one integer by one: see space.py. A group is a set of such integers.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ class Evaluation(NamedTuple):
 class DecisionEvaluator:
     """By one response of the followers, with the leader's continuous variables held at the best point."""
 
-    # Whether each step only takes responses from the follower, and helps the leader in no other way.
+    # Whether each step only shrinks the follower's feasible set, and helps the leader in no other way.
     is_interdiction = False
 
     def __init__(self, run: Run, space: DecisionSpace) -> None:
@@ -62,5 +65,5 @@ class DecisionEvaluator:
         return -np.inf
 
     def cutting_off(self, steps: Vector, response: Vector, among: Indices) -> Indices:
-        """Those of which a step makes the response infeasible. Needed only for interdiction."""
+        """The integers in `among` whose next step makes the response infeasible. Needed only for interdiction."""
         return among

@@ -9,7 +9,7 @@ import numpy as np
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._core.options import Options
 from bilevel_nl._follower.followers import Response
-from bilevel_nl._follower.projection import project_to_equilibrium
+from bilevel_nl._follower.solodov_svaiter import project_to_equilibrium
 from bilevel_nl._model.algebra.sparse import Vector
 
 from .system import RESTORED_INFEASIBILITY, System

@@ -16,7 +16,7 @@ from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._core.tolerances import LP_TOLERANCE
 from bilevel_nl._follower.followers import Response
 from bilevel_nl._model.algebra.sparse import Indices, Vector, largest
-from bilevel_nl._model.scaling.spread import why_unproved
+from bilevel_nl._model.diagnosis import why_unproved
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.stationarity import certify
 

@@ -12,15 +12,15 @@ import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
 from bilevel_nl._backends.complementarity.tree import ComplementarityTree
+from bilevel_nl._backends.library_trust.margins import with_loosened_mixed_rows
 from bilevel_nl._backends.outcome import Outcome, Status, unsolved
 from bilevel_nl._backends.trees.mip import MipResult, risk_in_mip, solve_mip
-from bilevel_nl._backends.trust.margins import with_loosened_mixed_rows
 from bilevel_nl._core.tolerances import LAST_DIGITS, ROUNDING
 from bilevel_nl._model.algebra.sparse import Vector, renumber
 from bilevel_nl._model.bilevel import Multipliers, excess
 from bilevel_nl._model.mpec import Lpec
 
-from .exact import local_model
+from .exact_response import local_model
 from .residuals import would_move
 from .solver import PlayerSolver
 

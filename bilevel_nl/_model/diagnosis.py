@@ -4,8 +4,9 @@ import numpy as np
 
 from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, largest
-from bilevel_nl._model.model import Model
 from bilevel_nl._model.presolve.tidy import PARALLEL_ROUNDING
+
+from .model import Model
 
 _BLAMED_SPREAD = 1e6  # a ratio of coefficients at which the usual tolerance on the larger term hides the smaller
 _VISIBLE_SPREAD = 1e3  # numbers that are nearer than this as written would tell the user nothing
