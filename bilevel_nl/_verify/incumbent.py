@@ -59,7 +59,10 @@ class Incumbent:
         return self._lowest
 
     def size(self, value: float) -> float:
-        """What differences in F are relative to. It is at most max(1, |F|), and a constant in F does not add to it."""
+        """What differences in F are relative to. It is at most max(1, |F|).
+
+        A constant in F adds to it only through the floor of `_LEAST_VARYING_SHARE` times |F|.
+        """
         varying = min(abs(value), abs(value - self._constant))
         return max(self._unit, varying, _LEAST_VARYING_SHARE * abs(value))
 

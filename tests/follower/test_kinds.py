@@ -1,10 +1,12 @@
 """Each kind of follower is recognised, and proved where it can be."""
 
+import numpy as np
 import pytest
-from support import L2, MODELS
+from support import L2, MODELS, run_of
 
 import bilevel_nl
 from bilevel_nl._follower.kinds.convex import ConvexFollower
+from bilevel_nl._follower.kinds.table import follower_at
 
 
 @pytest.mark.parametrize("shape", ["sqrt({})", "{}^0.3"])
@@ -45,3 +47,25 @@ def test_a_bound_that_the_kinds_own_response_contradicts_proves_nothing(solve, m
     monkeypatch.setattr(ConvexFollower, "finding", lambda *arguments: finding(*arguments)._replace(bound=1.0))
     result = solve(f"var x >= 0, <= 1; var y >= 0 {L2}; minimize F: x + y; minimize f: y {L2};", method="bb")
     assert (result.code, result.verified.follower) == (1, "searched")
+
+
+@pytest.mark.parametrize(
+    ("term", "is_only_one"),
+    [
+        ("max(y, 0)^2 + max(-1 - y, 0)^2", False),
+        ("min(y, 0)^2 + min(1 - y, 0)^2", False),
+        ("y^2 + abs(x)", True),
+        ("max(y + 1, 0)^2 - 2 * y - 1", True),
+    ],
+)
+def test_a_kink_at_the_response_shows_no_uniqueness(write, term, is_only_one):
+    run = run_of(write(f"var x; var t {L2}; var y {L2}; minimize F: x; maximize f: t {L2}; c: t^2 + {term} <= 1 {L2};"))
+    z = run.model.from_file(np.array([0.0, 1.0, 0.0]))
+    assert follower_at(run.levels.followers.merged, z).is_only_response() == is_only_one
+
+
+def test_enumeration_sees_a_tie_behind_a_kink(solve):
+    # The best responses are t = 1 with any y in [-1, 0].
+    result = solve(f"""var x binary; var t {L2}; var y {L2}; minimize F: x - y^2; maximize f: t {L2};
+        c: t^2 + max(y, 0)^2 + max(-1 - y, 0)^2 <= 1 {L2};""")
+    assert result.leader_objective == pytest.approx(-1, abs=1e-5)

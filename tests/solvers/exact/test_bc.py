@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 from support import MODELS, MOORE_BARD, run_of, seeds
 
 import bilevel_nl
+from bilevel_nl._solvers.exact.bc import oracle
 
 
 def dot(coefficients, name):
@@ -220,3 +221,20 @@ def test_named_methods_and_limits(solve):
     assert (solve(MOORE_BARD, timelimit=0).code, solve(MOORE_BARD, maxiter=0).code) == (470, 471)
     stopped = bilevel_nl.solve(MODELS / "facilities.mod", callback=lambda step: step.objective is not None)
     assert (stopped.code, stopped.verified.follower) == (402, "proved")
+
+
+def test_a_response_that_is_not_the_best_rules_out_no_attack(solve, monkeypatch):
+    """With no attack the follower packs 8, which is the optimum. Any attack gives 9 or more."""
+    best_response = oracle.integer_response
+
+    def poor_with_no_attack(solver, z):
+        response = best_response(solver, z)
+        if not z[solver.bilevel.x].any():
+            response.point[solver.y] = [1, 0, 0]
+        return response
+
+    monkeypatch.setattr(oracle, "integer_response", poor_with_no_attack)
+    result = solve("""var x {1..3} binary; var y {1..3} binary suffix level 2; var p = 6 * y[1] + 4 * y[2] + 4 * y[3];
+        minimize F: p + 3 * sum {i in 1..3} x[i]; maximize f: p suffix level 2; budget: sum {i in 1..3} x[i] <= 1;
+        room: 4 * y[1] + 3 * y[2] + 3 * y[3] <= 6 suffix level 2; off {i in 1..3}: y[i] <= 1 - x[i] suffix level 2;""")
+    assert result.bound <= 8

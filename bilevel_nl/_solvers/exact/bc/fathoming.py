@@ -74,8 +74,9 @@ class Fathoming:
     def _fathom_by_final_check(self, point: Vector, value: float, bounds: NodeBounds) -> Action:
         """For a node that has one candidate z once its integers are fixed, provided that all of x is integer.
 
-        In a pure integer problem z is the point. With y projected out it is x with a best response, and all of
-        those give the same F. The bound is then F(z), or infinite if z is shown not to be bilevel-feasible.
+        In a pure integer problem z is the point. The bound is F(z), or infinite if z is shown not to be feasible.
+        With y projected out, z is x with the oracle's response, which is not confirmed. A better response refutes
+        only that y. The problem is then zero-sum, so that can only raise F, and F(z) is still a bound.
         """
         run = self._run
         form = self._form
@@ -90,8 +91,9 @@ class Fathoming:
                 return -np.inf
             if passed:
                 return form.F.varying(z)
-            is_refuted = run.verifier.prefers_another(z) or not check_feasibility(run.model, z).passed
-            return np.inf if is_refuted else form.F.varying(z)
+            if run.verifier.prefers_another(z):
+                return form.F.varying(z) if self._oracle.y_is_projected_out else np.inf
+            return form.F.varying(z) if check_feasibility(run.model, z).passed else np.inf
 
         return self._split_or_close(point, value, bounds, exact_bound)
 

@@ -29,7 +29,7 @@ from .geometry import (
 )
 
 # By how much an answer passes a strict facet, so that the response is infeasible to whoever checks it.
-_FACET_MARGIN = 2.5e-6  # in the file's row: more than the 1e-6 that other solvers allow
+_FACET_MARGIN = 2.5e-6  # in the file's row, where others allow 1e-6; but at most this in x, so less on a gentle row
 _LEAST_FACET_MARGIN = 1e-9  # in the run's row: no less than the final check lets a response miss it by
 _LIMIT_PER_MARGIN_UNIT = 10  # each this much of the facet's limit adds one least margin, since checks are relative
 
@@ -92,7 +92,7 @@ class ResponseSets:
     ) -> Facets:
         """The facets that come from these inequalities of the follower, with their margins, and the value facet.
 
-        A strict facet is measured in x itself, so that its margin does not depend on the row's units or big-M.
+        A strict facet is measured in x itself, so that the cap on its margin ignores the row's units and big-M.
         """
         margins = np.zeros(len(limits))
         if is_strict.any():
