@@ -91,6 +91,21 @@ def test_whether_the_leader_opposes_the_follower(model, leader, is_zero_sum):
     assert model(X + Y + leader + follower).structure.is_zero_sum == is_zero_sum
 
 
+@pytest.mark.parametrize(
+    "cost", ["(100.1 - 100) * y[1]", "0.1 * y[1] + (y[1] + x[1])^2 - y[1]^2 - 2 * x[1] * y[1] - x[1]^2"]
+)
+def test_costs_that_agree_only_once_terms_cancel_are_zero_sum_but_not_exactly(model, cost):
+    built = model(X + Y + f"minimize F: {cost} + 3 * y[2]; maximize f: 0.1 * y[1] + 3 * y[2] {L2};")
+    (follower,) = built.structure.followers
+    assert follower.zero_sum.weight * abs(follower.player.scale / built.scale) == pytest.approx(1)
+    assert not follower.zero_sum.is_exact
+
+
+def test_a_jump_links(model):
+    built = model(X + Y + ANY_F + f"minimize f: (if y[1] >= x[2] then 0 else 1) {L2};")
+    assert names(built, built.structure.followers[0].linking) == ["x[2]"]
+
+
 def test_a_product_is_a_price_only_if_the_follower_pays_it(model):
     leader = "maximize F: 3 * x[1] * y[1] + x[2] * y[2] + x[1] * x[2] + y[1] * y[3];"
     built = model(X + Y + leader + f"minimize f: x[1] * y[1] + x[3] * y[2] + y[1] * y[3] {L2};")

@@ -4,13 +4,26 @@ from __future__ import annotations
 
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._model.algebra.convexity import is_semidefinite
-from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices, largest
 from bilevel_nl._model.bilevel import Bilevel, Player
+
+# Of the largest cost. A cost that was worked out as 104.2 - 100 has the rounding of 100, and not only its own.
+_ZERO_SUM_RESIDUAL = 1e-14
+
+
+class ZeroSum(NamedTuple):
+    """F = -weight * f + terms without the follower's variables."""
+
+    weight: float
+    # Whether both are linear as written, and each cost agrees to its own rounding. If not, a cost below the rounding
+    # of the largest may differ, which matters if its variable can be huge.
+    is_exact: bool
 
 
 class FollowerKind(Enum):
@@ -134,7 +147,7 @@ class FollowerStructure:
     @cached_property
     def has_definite_hessian(self) -> bool:
         """Whether its objective is a strictly convex quadratic. On a convex set it then has one best response."""
-        hessian = self._constant_hessian
+        hessian = None if self.player.objective is None else self._constant_hessian
         return hessian is not None and is_semidefinite(hessian, strictly=True)
 
     # Independent parts
@@ -169,10 +182,13 @@ class FollowerStructure:
 
     @cached_property
     def linking_in_objective(self) -> Indices:
-        """Those that move its marginal costs."""
+        """Those that move its marginal costs, or a jump in its objective."""
         field = self.player.field
         moving = field.pattern if field.curved.any() else field.linear.canonical()
-        return indices(np.setdiff1d(moving.column, self.player.variables))
+        columns = moving.column
+        if self.player.terms is not None:  # a jump moves with x without showing in any derivative
+            columns = np.r_[columns, self.player.terms.column]
+        return indices(np.setdiff1d(columns, self.player.variables))
 
     @cached_property
     def linking(self) -> Indices:
@@ -181,20 +197,34 @@ class FollowerStructure:
     # Opposed aims
 
     @cached_property
-    def zero_sum_weight(self) -> float | None:
-        """The w > 0 for which F = -w f + terms without its variables, if F and f are linear and there is one.
+    def zero_sum(self) -> ZeroSum | None:
+        """If F = -w f + terms without its variables, for a linear F and some w > 0.
 
         With c and d the costs of its variables in F and in f, w = -c'd / d'd is the only candidate. It counts if
-        c + w d is zero, to the rounding of each entry of c.
+        c + w d is zero but for rounding.
         """
-        objective = self.bilevel.objective
-        if objective.curved[0] or not self.is_linear or len(self.linking_in_objective):
+        if not self._both_have_constant_costs():
             return None
         origin = np.zeros(self.bilevel.n)
-        c = objective.gradient(origin)[self.player.variables]
+        c = self.bilevel.objective.gradient(origin)[self.player.variables]
         d = self.player.field(origin)
         if not d.any():
             return None
         weight = -float(c @ d / (d @ d))
-        cancels = np.all(np.abs(c + weight * d) <= ROUNDING * np.abs(c))
-        return weight if weight > 0 and cancels else None
+        residual = np.abs(c + weight * d)
+        if not (weight > 0 and largest(residual) <= _ZERO_SUM_RESIDUAL * largest(c)):
+            return None
+        is_linear_as_written = self.has_constant_costs and not self.bilevel.objective.curved[0]
+        return ZeroSum(weight, is_exact=is_linear_as_written and bool(np.all(residual <= ROUNDING * np.abs(c))))
+
+    def _both_have_constant_costs(self) -> bool:
+        """Whether F is linear, and f is linear in its own variables with costs that do not move, once terms cancel."""
+        objective = self.bilevel.objective
+        field = self.player.field
+        if not self.is_at_most_quadratic or field.curved.any() or len(field.linear.canonical().value):
+            return False
+        if not objective.curved[0]:
+            return True
+        if objective.degree_in(np.arange(objective.n)) > 2:
+            return False
+        return not len(objective.hessian(np.zeros(objective.n)).canonical().value)

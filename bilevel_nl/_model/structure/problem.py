@@ -118,7 +118,7 @@ class Structure:
 
     @cached_property
     def merged(self) -> FollowerStructure | None:
-        """The one follower, or several independent convex or integer ones as one. None for a true equilibrium.
+        """The one follower, or several independent convex or integer ones as one. Else None.
 
         Independent followers are each optimal exactly where the sum of their objectives is least.
         """
@@ -159,14 +159,14 @@ class Structure:
 
     @property
     def is_zero_sum(self) -> bool:
-        """Whether the leader loses just what each follower gains, and has no row on y: a min-max problem."""
+        """Whether the leader loses exactly what each follower gains, and has no row on y: a min-max problem."""
         if not self.has_follower or self.has_coupling_rows:
             return False
-        return all(follower.zero_sum_weight is not None for follower in self.followers)
+        return all(follower.zero_sum is not None and follower.zero_sum.is_exact for follower in self.followers)
 
     @cached_property
     def _products(self) -> Sparse:
-        """Entry (i, j) is the coefficient of z_i z_j in F. It is empty unless F is quadratic."""
+        """F's Hessian, or empty unless F is quadratic. Off the diagonal, (i, j) is the coefficient of z_i z_j."""
         n = self.bilevel.n
         if not self.objective_is_at_most_quadratic:
             return Sparse.of((n, n))

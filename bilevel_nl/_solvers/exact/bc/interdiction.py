@@ -155,10 +155,10 @@ def _packing_rows(form: MixedIntegerForm, is_without_x: Mask) -> tuple[Vector, V
 
 def _zero_sum_weight(form: MixedIntegerForm) -> float | None:
     """That of the problem's structure, for F and f as the tree scales them."""
-    weight = form.follower_structure.zero_sum_weight
-    if weight is None or form.structure.has_coupling_rows:
+    zero_sum = form.follower_structure.zero_sum
+    if zero_sum is None or form.structure.has_coupling_rows:
         return None
-    return weight * form.F.factor / form.f.factor
+    return zero_sum.weight * form.F.factor / form.f.factor
 
 
 def project_out_y(form: MixedIntegerForm, interdiction: Interdiction) -> None:

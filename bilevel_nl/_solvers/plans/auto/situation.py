@@ -107,7 +107,7 @@ class Situation:
 
     @property
     def may_hide_kkt_conditions(self) -> bool:
-        """Whether it is an MPEC that only a search for KKT conditions among its rows could make convex."""
+        """Whether it has one level, and only a search for KKT conditions among its rows could make it convex."""
         structure = self.structure
         if structure.has_follower or structure.has_integers:
             return False
@@ -144,7 +144,7 @@ class Situation:
 
     @property
     def has_long_proof(self) -> bool:
-        """Whether a tree follows the multistart search."""
+        """Whether the rows after the multistart search may go on with a tree."""
         return self.has_tree or (self.suits_spatial_tree and self.is_global)
 
     @property
