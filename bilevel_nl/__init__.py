@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from ._core.errors import InputError
+from ._errors import InputError
 from ._frontends.api import solve
 from ._result import Iteration, Result, Verification
 

@@ -26,10 +26,6 @@ class Code(IntEnum):
     OUT_OF_MEMORY = 540
 
 
-class InputError(ValueError):
-    """A file or an option that cannot be read. The message names the cause and the cure."""
-
-
 class Halt(Exception):
     """Ends a run with a result code and the reason for it. It cannot claim a proof: only the gate does that."""
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from .errors import InputError
+from bilevel_nl._errors import InputError
 
 METHODS = ("auto", "bb", "bc", "bipa", "bltrust", "ir", "mlb", "relax", "vertex")  # see _solvers/methods.py
 _SUBSOLVERS = ("ipopt", "sqp")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import make_options
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.formats import read_problem
 from bilevel_nl._result import Callback, FollowerSolver, Result
 

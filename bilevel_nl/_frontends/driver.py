@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._core.errors import Clash, Code, Halt, InputError
+from bilevel_nl._core.errors import Clash, Code, Halt
 from bilevel_nl._core.log import Log
 from bilevel_nl._core.options import Options
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import VAR, Problem
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.model import Model

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilevel_nl._core import limits
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 
 if TYPE_CHECKING:
     from _typeshed import SupportsRead

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._core.errors import Code, Halt, InputError
+from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import AT_LOWER, AT_UPPER, FOLLOWER, OBJECTIVE, ROW, VAR, Problem
 from bilevel_nl._model.algebra.sparse import Indices, Mask
 

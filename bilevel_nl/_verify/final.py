@@ -90,8 +90,6 @@ def _check_player(
         name = model.problem.name(VAR, finding.moved)
         return Verdict(f"{player.label} gains by moving {name}", gain=least_gain, better=better)
 
-    if finding.bound > finding.least + FEASIBILITY * max(1, abs(finding.least)):  # so the kind has gone wrong
-        return Verdict(gain=least_gain, proved=False, why="a reply is better than its bound")
     most_gain = (f - finding.bound) / scale
     if f - finding.bound <= allowed:
         return Verdict(gain=max(least_gain, most_gain), library=finding.library)

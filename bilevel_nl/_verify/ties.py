@@ -13,6 +13,7 @@ import numpy as np
 from bilevel_nl._backends.checked.program import CheckedProgram
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS, POINT_ACCURACY
+from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, local_model
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
@@ -47,7 +48,9 @@ def worst_response(solver: PlayerSolver, z: Vector, tie: float, work: float = np
     if not solver.structure.is_at_most_quadratic:
         return the_only_one if follower_at(solver, z).is_only_response() else None
 
-    program = local_model(solver, z, np.zeros(len(solver.player.rows)))
+    no_multipliers = np.zeros(len(solver.player.rows))
+    hessian = certain_hessian(solver, z, no_multipliers)
+    program = replace(local_model(solver, z, no_multipliers), hessian=hessian if len(hessian.value) else None)
     if program.hessian is not None and is_semidefinite(program.hessian, strictly=True):
         return the_only_one
     response = exact_response(solver, z)

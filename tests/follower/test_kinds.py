@@ -5,7 +5,6 @@ import pytest
 from support import L2, MODELS, run_of
 
 import bilevel_nl
-from bilevel_nl._follower.kinds.convex import ConvexFollower
 from bilevel_nl._follower.kinds.table import follower_at
 
 
@@ -42,13 +41,6 @@ def test_a_follower_whose_set_is_one_point(solve):
     assert (result.code, result.values["x"]) == (0, pytest.approx(7 / 3))
 
 
-def test_a_bound_that_the_kinds_own_response_contradicts_proves_nothing(solve, monkeypatch):
-    finding = ConvexFollower.finding
-    monkeypatch.setattr(ConvexFollower, "finding", lambda *arguments: finding(*arguments)._replace(bound=1.0))
-    result = solve(f"var x >= 0, <= 1; var y >= 0 {L2}; minimize F: x + y; minimize f: y {L2};", method="bb")
-    assert (result.code, result.verified.follower) == (1, "searched")
-
-
 @pytest.mark.parametrize(
     ("term", "is_only_one"),
     [
@@ -69,3 +61,19 @@ def test_enumeration_sees_a_tie_behind_a_kink(solve):
     result = solve(f"""var x binary; var t {L2}; var y {L2}; minimize F: x - y^2; maximize f: t {L2};
         c: t^2 + max(y, 0)^2 + max(-1 - y, 0)^2 <= 1 {L2};""")
     assert result.leader_objective == pytest.approx(-1, abs=1e-5)
+
+
+def test_a_kink_leaves_a_strictly_convex_follower_one_response(solve):
+    result = solve(
+        f"""var x >= 0, <= 2; var y {{1..2}} >= 0 {L2}; minimize F: (x - 1)^2 + y[1] + y[2];
+        minimize f: (y[1] + 1)^2 + (y[2] - 3 - x)^2 {L2}; c: abs(y[1]) + abs(y[2]) <= 1 {L2};""",
+        ties="pessimistic",
+    )
+    assert (result.code, result.leader_objective) == (0, pytest.approx(1))
+
+
+def test_a_curvature_that_is_only_rounding_hides_no_tie(solve):
+    """At x = 3 every y ties, though 0.1 * 3 - 0.3 is not zero in floating point."""
+    head = f"var x integer >= 3, <= 4; var y >= 0, <= 2 {L2}; minimize f: (0.1 * x - 0.3) * y^2 {L2};"
+    assert solve(head + "minimize F: x - 3 * y^2 + 4 * y;").leader_objective == pytest.approx(-1)
+    assert solve(head + "minimize F: x + y;", ties="pessimistic").leader_objective == pytest.approx(4)

@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 from support import MODELS
 
@@ -82,3 +84,10 @@ def test_merged_rows_give_their_dual_to_the_one_that_binds(solve):
     result = solve("""var x; var y; minimize F: x^2 + y^2;
         s.t. loose: x + y >= 1; s.t. tight: -2*x - 2*y <= -4; s.t. far: 3*x + 3*y <= 30;""")
     assert result.multipliers == pytest.approx({"loose": 0, "tight": -1, "far": 0})
+
+
+def test_the_public_types_stay_where_stored_pickles_look_for_them():
+    stored = [b"cbilevel_nl._result\n%s\n." % name for name in (b"Result", b"Iteration", b"Verification")]
+    stored.append(b"cbilevel_nl._errors\nInputError\n.")
+    expected = [bilevel_nl.Result, bilevel_nl.Iteration, bilevel_nl.Verification, bilevel_nl.InputError]
+    assert list(map(pickle.loads, stored)) == expected

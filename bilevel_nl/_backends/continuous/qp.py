@@ -89,7 +89,10 @@ class QuadraticProgram:
     def _daqp(self) -> tuple[Any, dict[str, Any]]:
         """The solver, and those of its arguments that never change."""
         problem = self.problem
-        matrices = {"h": self.hessian.to_casadi(), "a": problem.matrix.to_casadi()}
+        hessian = self.hessian.to_casadi()
+        if not hessian.sparsity().is_symmetric():  # rounding has left an entry zero on one side, which CasADi refuses
+            hessian = (hessian + hessian.T) / 2
+        matrices = {"h": hessian, "a": problem.matrix.to_casadi()}
         patterns = {name: matrix.sparsity() for name, matrix in matrices.items()}
         options = {"daqp": _DAQP_OPTIONS, "error_on_fail": False, "inputs_check": False}
         solver = ca.conic("qp", "daqp", patterns, options)

@@ -5,7 +5,8 @@ they relate to `FollowerKind`, the kind for all x.
 
 To add a kind:
 1. Subclass `Follower`, or the nearest kind, in a file here.
-2. Write `applies`, which recognises it, and `finding`, which gives its bound. State there why the bound is valid.
+2. Write `applies`, which recognises it, and `finding`, which gives its bound. State there why the bound is valid, for
+   the final check believes it. It need not allow for the rounding of f, nor use `thorough`.
 3. Write `responses` if it has a better way to respond than the multistart search. The other methods have safe defaults.
 4. Put it in `_KINDS` in table.py, above every more general kind that would also apply.
 """

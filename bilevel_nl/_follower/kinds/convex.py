@@ -7,11 +7,11 @@ import numpy as np
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
+from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
 from bilevel_nl._model.algebra.convexity import is_semidefinite
-from bilevel_nl._model.algebra.kinks import has_kink_at
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.bilevel import Multipliers
 
@@ -102,8 +102,7 @@ class SmoothConvexFollower(ConvexFollower):
 
         Every best response minimises the same convex Lagrangian within the bounds, and so keeps each variable that has
         a nonzero multiplier on its bound. If the Hessian of the Lagrangian is positive definite in the other variables,
-        z is its only minimum. That needs the rows with multipliers to be twice differentiable at z: the Hessian of
-        max(y, 0)^2 comes out positive at zero, though every y below ties.
+        z is its only minimum.
         """
         solver = self.solver
         z = self.z
@@ -112,9 +111,6 @@ class SmoothConvexFollower(ConvexFollower):
             return False
         if largest((response.point - z) / solver.bilevel.sizes(z)) > _SAME_RESPONSE_DISTANCE:
             return False
-        with_multipliers = solver.player.rows.take(np.flatnonzero(response.multipliers.rows))
-        if has_kink_at(with_multipliers, z, solver.y):
-            return False
         free = np.flatnonzero(response.multipliers.bounds[solver.y] == 0)
-        curvature = solver.player.curvature(z, response.multipliers.rows)
-        return is_semidefinite(curvature.take_rows(free).take_columns(solver.y[free]), strictly=True)
+        hessian = certain_hessian(solver, z, response.multipliers.rows)
+        return is_semidefinite(hessian.take_rows(free).take_columns(free), strictly=True)

@@ -6,8 +6,8 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import DEFINITIONS, option_name, parse_settings, suggestion
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.formats import FORMATS, NL, either_of, format_of, translated_formats
 
 _TRANSLATED_USAGE = "\n".join(

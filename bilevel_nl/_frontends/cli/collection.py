@@ -12,9 +12,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.log import printable
 from bilevel_nl._core.options import make_options
+from bilevel_nl._errors import InputError
 from bilevel_nl._frontends.collection.discovery import discover
 from bilevel_nl._frontends.collection.results import ResultRow, Results
 from bilevel_nl._frontends.collection.runners import run_here, run_on_cluster

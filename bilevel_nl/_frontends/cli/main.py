@@ -7,9 +7,9 @@ import sys
 from typing import NoReturn
 
 from bilevel_nl import __version__
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import describe_options
 from bilevel_nl._core.process import leave, single_threaded_blas
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import WriteError
 
 from .arguments import USAGE, Command, parse_command

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.log import printable
 from bilevel_nl._core.options import make_options
 from bilevel_nl._core.process import Watchdog, without_collector
+from bilevel_nl._errors import InputError
 from bilevel_nl._io import files
 from bilevel_nl._io.formats import Script, either_of, format_of, translated_formats
 from bilevel_nl._io.nl.names import locate_nl

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bilevel_nl._core.errors import Code, InputError
+from bilevel_nl._core.errors import Code
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import read_text, write_atomically
 
 from .discovery import Reference

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 
 from .results import ResultRow
 from .supervision import kill_running_tasks, run_task

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import read_text
 
 _LINES_SEARCHED_FOR_HEADINGS = 50  # room for a title and notes, without trying every line of a file of other data

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import make_options
 from bilevel_nl._core.process import Watchdog, leave, single_threaded_blas, without_collector
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import write_atomically
 from bilevel_nl._io.formats import read_problem
 from bilevel_nl._result import Result

@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.environ import Block, Constraint, Objective, Suffix, Var
 from pyomo.mpec import Complementarity
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER
 
 # The names of the components that we add to a model, and that stay in it.

@@ -10,7 +10,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import MonomialTermExpression, SumExpression, is_constant
 from pyomo.environ import Block, Constraint, ConstraintList, Objective, Suffix, Var, VarList
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER
 
 from .components import DECLARED, DUALS, is_block, members, refuse_kernel

@@ -13,8 +13,9 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.environ import SolverFactory, maximize, minimize
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from bilevel_nl._core.errors import Code, InputError
+from bilevel_nl._core.errors import Code
 from bilevel_nl._core.options import make_options, parse_settings
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import write_error
 from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
 from bilevel_nl._result import Result

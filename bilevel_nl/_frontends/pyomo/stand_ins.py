@@ -23,7 +23,7 @@ from pyomo.core.expr import (
 from pyomo.environ import Block, Constraint, Var
 from pyomo.mpec import Complementarity
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.operators import SUBTRACT
 from bilevel_nl._io.problem import Problem, bounded_sides
 

@@ -10,7 +10,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.environ import Constraint, Objective, Suffix, Var
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.fixed import release_fixed
 from bilevel_nl._io.nl.reader import parse_nl
 from bilevel_nl._io.problem import FOLLOWER, LEVEL_OF_FOLLOWER, OBJECTIVE, ROW, VAR, Problem

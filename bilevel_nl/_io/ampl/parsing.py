@@ -9,7 +9,7 @@ from typing import Any
 
 import lark
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 
 from .source import STRING, Statement, unquote
 from .syntax import SyntaxNode

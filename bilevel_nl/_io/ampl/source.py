@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import read_text
 
 STRING = r""""(?:[^"\n]|"")*"|'(?:[^'\n]|'')*'"""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 
 from .source import Statement
 

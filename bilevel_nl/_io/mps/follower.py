@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import suggestion
+from bilevel_nl._errors import InputError
 from bilevel_nl._io.files import read_text
 
 from .milp import QUOTED_WORD_LENGTH, mps_number

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bilevel_nl._core.errors import InputError
+from bilevel_nl._errors import InputError
 from bilevel_nl._io import files
 
 

@@ -12,8 +12,8 @@ Departures:
 
 import itertools
 
-from bilevel_nl._core.errors import InputError
 from bilevel_nl._core.options import Options
+from bilevel_nl._errors import InputError
 from bilevel_nl._model.algebra.sparse import largest
 from bilevel_nl._solvers.run.fit import two_levels
 from bilevel_nl._solvers.run.run import Run
