@@ -5,7 +5,9 @@ import pytest
 from support import L2, MODELS, run_of
 
 import bilevel_nl
+from bilevel_nl._core.tolerances import TRUE_TIE
 from bilevel_nl._follower.kinds.table import follower_at
+from bilevel_nl._verify.ties import worst_response
 
 
 @pytest.mark.parametrize("shape", ["sqrt({})", "{}^0.3"])
@@ -77,3 +79,28 @@ def test_a_curvature_that_is_only_rounding_hides_no_tie(solve):
     head = f"var x integer >= 3, <= 4; var y >= 0, <= 2 {L2}; minimize f: (0.1 * x - 0.3) * y^2 {L2};"
     assert solve(head + "minimize F: x - 3 * y^2 + 4 * y;").leader_objective == pytest.approx(-1)
     assert solve(head + "minimize F: x + y;", ties="pessimistic").leader_objective == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("f", "is_only_one"),
+    [
+        ("sqrt(0.1 * x - 0.3) * (y^2 + t^2)", False),
+        ("0.1 * x * y^2 - 0.3 * y^2 + t^2", False),
+        ("(y - t)^2 + 1e8 * sqrt(x - 3) * y^2", False),
+        ("(1e-8 + sqrt(x - 3)) * y^2 + t^2", True),
+    ],
+)
+def test_a_small_curvature_counts_unless_it_is_rounding(write, f, is_only_one):
+    model = f"var x >= 3, <= 4; var t >= -1, <= 1 {L2}; var y >= -1, <= 1 {L2}; minimize F: x; minimize f: {f} {L2};"
+    run = run_of(write(model))
+    z = run.model.from_file(np.array([3.0, 0.0, 0.0]))
+    assert worst_response(run.levels.followers.merged, z, TRUE_TIE).only == is_only_one
+
+
+def test_a_row_with_a_kink_keeps_its_other_curvature(solve):
+    result = solve(
+        f"""var x binary; var t {L2}; var y {L2}; minimize F: x + t + y; maximize f: t {L2};
+        c: t^2 + y^2 + abs(y) <= 1 + x {L2};""",
+        ties="pessimistic",
+    )
+    assert (result.code, result.leader_objective) == (0, pytest.approx(1))
