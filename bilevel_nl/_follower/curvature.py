@@ -11,6 +11,7 @@ from .solver import PlayerSolver
 
 # Only a scaled diagonal entry below this is inspected, since that is slow. Even the root of a rounding error is less.
 _SUSPECT_CURVATURE = 1e-6
+_STEP_OFF_A_FLAT_POINT = 1e-9  # of each y's size: far above rounding, and too short to reach a kink that z is not on
 
 
 def certain_hessian(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Sparse:
@@ -46,7 +47,10 @@ def _without_jumping_rows(solver: PlayerSolver, z: Vector, multipliers: Vector) 
 
 
 def _flat_but_for_rounding(solver: PlayerSolver, z: Vector, multipliers: Vector, positions: Indices) -> Indices:
-    """Those of these positions in y at which the Lagrangian's second derivative is zero in the decimal data."""
+    """Those of these positions in y at which the Lagrangian's second derivative is zero in the decimal data.
+
+    It must be so on both sides of y too. That of (y - x)^4 is zero only at y = x, where nothing ties.
+    """
     if not len(positions):
         return positions
     player = solver.player
@@ -55,4 +59,15 @@ def _flat_but_for_rounding(solver: PlayerSolver, z: Vector, multipliers: Vector,
     if multipliers.any():
         gradient -= ca.gradient(ca.dot(ca.DM(multipliers.tolist()), player.rows.expression), y)
     diagonal = ca.diag(ca.jacobian(gradient, y))
-    return positions[np.array(Inspection(diagonal, player.rows.z, z).values) == 0]
+    is_flat = np.array(Inspection(diagonal, player.rows.z, z).values) == 0
+    if not is_flat.any():
+        return positions[is_flat]
+
+    # Uneven, so that the steps do not cancel in a difference of two variables.
+    step = np.zeros(len(z))
+    step[solver.y] = _STEP_OFF_A_FLAT_POINT * np.random.default_rng(0).uniform(0.5, 1, len(solver.y))
+    step *= np.maximum(np.abs(z), 1)
+    for nearby in (z + step, z - step):
+        is_curved = np.array(Inspection(diagonal, player.rows.z, nearby).values) > 0  # not so outside a domain
+        is_flat &= ~is_curved
+    return positions[is_flat]

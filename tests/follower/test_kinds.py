@@ -104,3 +104,8 @@ def test_a_row_with_a_kink_keeps_its_other_curvature(solve):
         ties="pessimistic",
     )
     assert (result.code, result.leader_objective) == (0, pytest.approx(1))
+
+
+def test_a_quartic_that_is_flat_only_at_its_minimum_has_one_response():
+    result = bilevel_nl.solve(MODELS / "andreani_bipa1.mod", method="ir")
+    assert result.worst_objective == result.leader_objective
