@@ -14,6 +14,7 @@ from bilevel_nl._model.bilevel import excess
 REAL_SLOPE_SHARE = 1e-3  # of its terms: a slope or a multiplier this large is no error of a solver's
 SLOPE_BOUND_DISTANCE = 1e-6  # a variable that is pushed against a bound this near is on it, for an interior-point solve
 MOST_VALLEY_VARIABLES = 200  # in a dense Hessian, whose eigenvectors cost the cube of this
+_CANCELLING_DISTANCE = 1e9  # further out, the two terms in the slope of y / (1 + y) may cancel to their rounding
 _VALLEY_CURVATURE = 1e-6  # of the largest curvature, or of one: a direction with less is flat
 
 
@@ -47,12 +48,18 @@ class PlayerLagrangian:
     # Derivatives
 
     def gradient(self, point: Vector) -> tuple[Vector, Vector]:
-        """With the size of its terms. Both are zero where an overflow hides them, as far out on 1 / (1 + exp(y))."""
+        """With the size of its terms. Both are zero where an overflow hides them, as far out on 1 / (1 + exp(y)).
+
+        They are also zero very far out, if a move by the variable's own size would change f by less than its rounding.
+        """
         field = self.solver.player.field
         normals = self.solver.row_jacobian(point).T
         gradient = field(point) - normals @ self.multipliers
         terms = field.term_sizes(point) + abs(normals) @ np.abs(self.multipliers)
         is_hidden = np.isnan(gradient)
+        sizes = np.abs(point[self.solver.y])
+        if (is_far := sizes > _CANCELLING_DISTANCE).any():
+            is_hidden |= is_far & (terms * sizes < ROUNDING * self.solver.objective.term_sizes(point)[0])
         return np.where(is_hidden, 0, gradient), np.where(is_hidden, 0, terms)
 
     def curvature(self, point: Vector) -> Sparse:
