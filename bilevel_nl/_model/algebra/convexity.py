@@ -1,60 +1,21 @@
-"""Sufficient tests of convexity: definiteness of a Hessian, and the composition rules of shapes.py."""
+"""A sufficient test of a follower's convexity, by the shapes of its terms and by the definiteness of Hessians."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from bilevel_nl._core.tolerances import EPSILON, ROUNDING
 from bilevel_nl._io.expansion import Expansion
-from bilevel_nl._io.operators import NUMBER, VARIABLE
 from bilevel_nl._io.problem import Graph
 
+from .definiteness import is_semidefinite
 from .functions import Functions
-from .shapes import AFFINE, CONSTANT, CONVEX, Shape, of_number, of_operation, product
+from .recognition import LinearRow, Recognition, Skeleton
+from .shapes import CONVEX, scaled
 from .sparse import Indices, Sparse, Vector, indices
 
-_DEFINITE_EIGENVALUE = 1e-8  # the least, with a unit diagonal, that counts as positive: half the digits of a double
-_DENSE_EIGENVALUE_ROWS = 1000  # they take cubic time, so a larger matrix is worth importing SciPy to factorise
-
-
-def is_semidefinite(matrix: Sparse, strictly: bool = False) -> bool:
-    """Whether a symmetric matrix A is positive semidefinite to rounding, or positive definite if `strictly`.
-
-    With D the diagonal of A, the test is that no eigenvalue of D^(-1/2) A D^(-1/2) is below a margin. That matrix has
-    eigenvalues of the same signs as A's, and does not depend on the units. Unless `strictly`, empty rows are left out.
-    """
-    matrix = matrix.canonical()
-    if not np.isfinite(matrix.value).all():
-        return False
-    diagonal = matrix.where(matrix.row == matrix.column) @ np.ones(matrix.shape[0])
-    used = np.arange(len(diagonal)) if strictly else np.unique(matrix.row)
-    if np.any(diagonal[used] <= 0):  # in a semidefinite matrix, a row with a zero on the diagonal is empty
-        return False
-    rounding_of_zero = max(ROUNDING, EPSILON * len(used))
-    margin = _DEFINITE_EIGENVALUE if strictly else -rounding_of_zero
-
-    # By Gershgorin's theorem on D^(-1) A, which has the same eigenvalues, none is below every 2 - sum_j |a_ij| / a_ii.
-    row_sums = np.bincount(matrix.row, np.abs(matrix.value), len(diagonal))
-    if np.all(row_sums <= (2 - margin) * diagonal):
-        return True
-
-    inverse_root = 1 / np.sqrt(diagonal[used])
-    balanced = matrix.take_rows(used).take_columns(used).scale_rows(inverse_root).T.scale_rows(inverse_root)
-    if len(used) <= _DENSE_EIGENVALUE_ROWS:
-        return bool(np.linalg.eigvalsh(balanced.dense())[0] >= margin)
-    return _has_positive_pivots(balanced + Sparse.identity(len(used)).scale_rows(np.full(len(used), -margin)))
-
-
-def _has_positive_pivots(matrix: Sparse) -> bool:
-    """If rows and columns are exchanged alike, the pivots have the signs of the eigenvalues (Sylvester's law)."""
-    from scipy.sparse.linalg import splu
-
-    try:
-        factors = splu(matrix.to_scipy(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # it is singular
-        return False
-    return bool(np.array_equal(factors.perm_r, factors.perm_c) and np.all(factors.U.diagonal() > 0))
+_REMEMBERED_BOXES = 4  # each x is asked about several times in a row, with the given bounds and with implied ones
 
 
 @dataclass
@@ -67,15 +28,27 @@ class Convexity:
     required: list[tuple[int, float]]  # (function, sign)
     y: Indices
     units: Vector  # the graph's variables are these times those of `functions`
+    linear_rows: Sequence[tuple[int, float, float]] = ()  # (function, lower, upper); only points within them matter
+    _answers: dict[bytes, bool] = field(default_factory=dict, init=False)
 
     def holds(self, lower: Vector, upper: Vector) -> bool:
-        """For all values of the other variables between the bounds, which may fix them. False means not known.
+        """For all values of the other variables between the bounds, which may fix them. False means not known."""
+        box = lower.tobytes() + upper.tobytes()
+        if box not in self._answers:
+            if len(self._answers) == _REMEMBERED_BOXES:
+                self._answers.clear()
+            self._answers[box] = self._holds(lower, upper)
+        return self._answers[box]
 
-        A function passes in either of two ways.
-        - Each nonlinear term is convex by the composition rules, and so is the sum of its products of two variables.
+    def _holds(self, lower: Vector, upper: Vector) -> bool:
+        """A function passes in any of three ways.
+
+        - Each nonlinear term has a convex shape, and the sum of its products of two variables is convex.
+        - The sum of all of those has a convex shape.
         - As a whole it has one Hessian in y throughout the box, and that is semidefinite.
         """
-        shapes = self._shapes((lower * self.units).tolist(), (upper * self.units).tolist())
+        box = (lower * self.units).tolist(), (upper * self.units).tolist()
+        shapes = Recognition(self._skeleton, set(self.y.tolist()), *box, self._rows)
         others_fixed = np.array_equal(np.delete(lower, self.y), np.delete(upper, self.y))
         for index, sign in self.required:
             expansion = self.expansions[index]
@@ -83,6 +56,8 @@ class Convexity:
                 continue
             if not expansion.terms:  # its products are its whole Hessian, and they have just failed
                 return False
+            if scaled(shapes.shape_of_all(expansion), sign).curvature & CONVEX:
+                continue
             function = self.functions.take(indices([index]))
             varying = self.y if others_fixed else np.arange(function.n)
             if function.degree_in(varying) > 2:
@@ -92,10 +67,10 @@ class Convexity:
                 return False
         return True
 
-    def _is_convex_by_parts(self, expansion: Expansion, sign: float, shapes: dict[int, Shape], n: int) -> bool:
+    def _is_convex_by_parts(self, expansion: Expansion, sign: float, shapes: Recognition, n: int) -> bool:
         """The products are in the file's units, on which semidefiniteness does not depend."""
         for node, weight in expansion.terms:
-            if not product(of_number(sign * weight), shapes[node]).curvature & CONVEX:
+            if not scaled(shapes.shape_at(node), sign * weight).curvature & CONVEX:
                 return False
         if not expansion.products:
             return True
@@ -106,19 +81,20 @@ class Convexity:
         in_y = hessian.take_rows(self.y).take_columns(self.y)
         return is_semidefinite(in_y.scale_rows(np.full(len(self.y), sign)))
 
-    def _shapes(self, lower: list[float], upper: list[float]) -> dict[int, Shape]:
-        """Of each node in the required functions' nonlinear terms, on a box in the graph's units."""
-        y = set(self.y.tolist())
-        roots = [node for index, _ in self.required for node, _ in self.expansions[index].terms]
-        shapes: dict[int, Shape] = {}
-        for position in self.graph.below(roots):
-            opcode, *operands = self.graph.nodes[position]
-            if opcode == NUMBER:
-                shapes[position] = of_number(operands[0])
-            elif opcode == VARIABLE:
-                column = operands[0]
-                shapes[position] = Shape(AFFINE if column in y else CONSTANT, lower[column], upper[column])
-            else:
-                same_operands = operands[0] == operands[-1]
-                shapes[position] = of_operation(opcode, [shapes[operand] for operand in operands], same_operands)
-        return shapes
+    @cached_property
+    def _skeleton(self) -> Skeleton:
+        return Skeleton(self.graph, [node for index, _ in self.required for node, _ in self.expansions[index].terms])
+
+    @cached_property
+    def _rows(self) -> list[LinearRow]:
+        if not self._skeleton.nodes:
+            return []
+        functions = self.functions.take(indices([index for index, _, _ in self.linear_rows]))
+        rows = [
+            LinearRow({}, lower - constant, upper - constant)
+            for (_, lower, upper), constant in zip(self.linear_rows, functions.constant.tolist())
+        ]
+        matrix = functions.linear.canonical().scale_columns(1 / self.units)
+        for row, column, value in zip(matrix.row.tolist(), matrix.column.tolist(), matrix.value.tolist()):
+            rows[row].coefficients[column] = value
+        return rows

@@ -1,8 +1,11 @@
-"""The composition rules for convexity, on the nodes of an expression graph.
+"""The composition rules for convexity.
 
-A node's shape says what is known of it on a box: its curvature in some variables y, for any values of the others,
-and an interval for its values. Each rule is sufficient, and not necessary. The intervals serve only to tell signs,
-and are not rounded outwards.
+An expression's shape says what is known of it on a box: its curvature in some variables y, for any values of the
+others; an interval for its values; and the orders of its magnitude, which orders.py explains. All of these speak of the
+points at which it is defined. A curvature or an order also says that those points are a convex set.
+
+Each rule is sufficient, and not necessary. The intervals serve to tell signs and the ranges of exponents, and are not
+rounded outwards.
 """
 
 import math
@@ -10,6 +13,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bilevel_nl._io.operators import OPERATORS
+
+from . import orders
+from .orders import NO_ORDERS, Orders
 
 # A curvature is a set of facts, as bits.
 UNKNOWN_CURVATURE = 0
@@ -26,33 +32,68 @@ class Shape(NamedTuple):
     curvature: int
     low: float = -math.inf
     high: float = math.inf
+    orders: Orders = NO_ORDERS
+
+    @property
+    def has_convex_domain(self) -> bool:
+        return self.curvature != UNKNOWN_CURVATURE or self.orders != NO_ORDERS
+
+    @property
+    def has_one_sign(self) -> bool:
+        return self.low >= 0 or self.high <= 0
 
 
-_UNKNOWN = Shape(UNKNOWN_CURVATURE)
+UNKNOWN_SHAPE = Shape(UNKNOWN_CURVATURE)
+
+
+def shape_of(curvature: int, low: float = -math.inf, high: float = math.inf, known: Orders = NO_ORDERS) -> Shape:
+    """With all that the curvature and the orders say of each other: order 1 is plain convexity or concavity of |g|."""
+    if not low <= high:  # also if an end is NaN
+        low, high = -math.inf, math.inf
+    if curvature == CONSTANT:
+        return Shape(CONSTANT, low, high, orders.OF_A_CONSTANT)
+    if low < 0 < high:
+        if curvature == AFFINE:
+            known = orders.best(known, orders.OF_CONVEX)
+        return Shape(curvature, low, high, known)
+
+    of_magnitude = curvature if low >= 0 else _opposite(curvature)
+    if of_magnitude & CONVEX or known.is_convex:
+        of_magnitude |= CONVEX
+        known = orders.best(known, orders.OF_CONVEX)
+    if of_magnitude & CONCAVE or known.is_concave:
+        of_magnitude |= CONCAVE
+        known = orders.best(known, orders.OF_CONCAVE)
+    return Shape(of_magnitude if low >= 0 else _opposite(of_magnitude), low, high, known)
 
 
 def of_number(value: float) -> Shape:
-    return Shape(CONSTANT, value, value)
+    return Shape(CONSTANT, value, value, orders.OF_A_CONSTANT)
 
 
-def of_operation(opcode: int, operands: list[Shape], same_operands: bool) -> Shape:
+def together(a: Shape, b: Shape) -> Shape:
+    """All that two shapes of one function say."""
+    low, high = max(a.low, b.low), min(a.high, b.high)
+    if low > high:  # by rounding
+        low, high = high, low
+    return shape_of(a.curvature | b.curvature, low, high, orders.best(a.orders, b.orders))
+
+
+def of_operation(opcode: int, operands: list[Shape], same_operands: bool = False) -> Shape:
     """`same_operands` says that the first and the last are one node, which makes a product a square."""
-    name = OPERATORS[opcode].name
+    operator = OPERATORS[opcode]
     is_constant = all(a.curvature == CONSTANT for a in operands)
+    shape = UNKNOWN_SHAPE
     try:
         if is_constant and all(a.low == a.high for a in operands):
-            return of_number(float(OPERATORS[opcode].value(*(a.low for a in operands))))
-        if name == "*" and same_operands:
-            shape = _power_of_magnitude(operands[0], 2)
-        elif name in _SHAPE_RULES:
-            shape = _SHAPE_RULES[name](*operands)
-        else:
-            shape = _UNKNOWN
+            return of_number(float(operator.value(*(a.low for a in operands))))
+        if operator.name == "*" and same_operands:
+            shape = power(operands[0], 2)
+        elif operator.name in _SHAPE_RULES:
+            shape = _SHAPE_RULES[operator.name](*operands)
     except (ArithmeticError, ValueError):
-        shape = _UNKNOWN
-    if not shape.low <= shape.high:  # also if an end is NaN
-        shape = Shape(shape.curvature)
-    return shape._replace(curvature=CONSTANT) if is_constant else shape
+        pass
+    return shape_of(CONSTANT, shape.low, shape.high) if is_constant else shape
 
 
 def _opposite(curvature: int) -> int:
@@ -65,19 +106,29 @@ def _opposite(curvature: int) -> int:
 
 
 def _negative(a: Shape) -> Shape:
-    return Shape(_opposite(a.curvature), -a.high, -a.low)
+    return Shape(_opposite(a.curvature), -a.high, -a.low, a.orders)
 
 
-def _sum(*terms: Shape) -> Shape:
-    """A sum has each fact that all its terms have."""
+def scaled(a: Shape, weight: float) -> Shape:
+    if weight > 0:
+        return Shape(a.curvature, weight * a.low, weight * a.high, a.orders)
+    if weight < 0:
+        return scaled(_negative(a), -weight)
+    return product(of_number(weight), a)
+
+
+def total(*terms: Shape) -> Shape:
+    """A sum has each curvature that all its terms have. If they have one sign, their magnitudes add up."""
     curvature = CONSTANT
     for term in terms:
         curvature &= term.curvature
-    return Shape(curvature, sum(term.low for term in terms), sum(term.high for term in terms))
+    have_one_sign = all(term.low >= 0 for term in terms) or all(term.high <= 0 for term in terms)
+    known = orders.of_sum([term.orders for term in terms]) if have_one_sign else NO_ORDERS
+    return shape_of(curvature, sum(term.low for term in terms), sum(term.high for term in terms), known)
 
 
 def product(a: Shape, b: Shape) -> Shape:
-    """Its curvature is known only if a factor is constant in y.
+    """Its curvature follows from its orders, or from a factor that is constant in y.
 
     Such a factor keeps an affine function affine. It keeps any curvature if it is never negative, and reverses that
     if it is never positive.
@@ -90,7 +141,7 @@ def product(a: Shape, b: Shape) -> Shape:
             curvature |= other.curvature
         if factor.high <= 0:
             curvature |= _opposite(other.curvature)
-    return Shape(curvature, min(corners), max(corners))
+    return shape_of(curvature, min(corners), max(corners), orders.of_product(a.orders, b.orders))
 
 
 def _compose(outer: int, inner: Shape, *, rising: bool, falling: bool) -> int:
@@ -109,51 +160,85 @@ def _compose(outer: int, inner: Shape, *, rising: bool, falling: bool) -> int:
     return UNKNOWN_CURVATURE
 
 
-def _power_of_magnitude(a: Shape, exponent: float) -> Shape:
-    """|a|^exponent, for an exponent of at least one. It is convex, rises where a >= 0 and falls where a <= 0."""
+def where_nonnegative(a: Shape) -> Shape:
+    """a on the points at which a >= 0, as under a root or a logarithm. Those are a convex set if a is concave."""
+    if a.low >= 0:
+        return a
+    return shape_of(a.curvature if a.curvature & CONCAVE else UNKNOWN_CURVATURE, 0, max(a.high, 0))
+
+
+def _magnitude(a: Shape) -> Shape:
     least = 0.0 if a.low <= 0 <= a.high else min(abs(a.low), abs(a.high))
-    most = max(-a.low, a.high)
-    return Shape(_compose(CONVEX, a, rising=a.low >= 0, falling=a.high <= 0), least**exponent, most**exponent)
+    return shape_of(CONSTANT if a.curvature == CONSTANT else UNKNOWN_CURVATURE, least, max(-a.low, a.high), a.orders)
 
 
-def _power(a: Shape, b: Shape) -> Shape:
-    """a^b. For a >= 0, a^p is concave if 0 < p < 1 and otherwise convex; it rises if p >= 0 and falls if p <= 0."""
-    if b.low != b.high:
-        return _exp(product(_log(a), b)) if a.low > 0 else _UNKNOWN
-    p = b.low
-    if p > 0 and p % 2 == 0:
-        return _power_of_magnitude(a, p)
-    if a.low < 0 and p == int(p):  # for a <= 0, a^p is (-a)^p, or its negative if p is odd
-        mirrored = _power(_negative(a), b) if a.high <= 0 else _UNKNOWN
-        return _negative(mirrored) if p % 2 else mirrored
-    # A fractional power is defined for a >= 0 only. That domain is a convex set if a is concave.
-    if a.low < 0 and not a.curvature & CONCAVE:
-        return Shape(UNKNOWN_CURVATURE, low=0)
+def power(a: Shape, p: float) -> Shape:
+    """a^p, for a number p. It is |a|^p, with the sign of a if p is odd. A fractional power needs a >= 0."""
+    if p == 1:
+        return a
+    if p == 0:
+        return of_number(1) if a.has_convex_domain else Shape(UNKNOWN_CURVATURE, 1, 1)
+    size = _magnitude(a if p % 1 == 0 else where_nonnegative(a))
+    low, high = sorted((_raised(size.low, p), _raised(size.high, p)))
+    curvature = CONSTANT if a.curvature == CONSTANT else UNKNOWN_CURVATURE
+    known = orders.of_power(size.orders, p, p)
+    if p % 2 != 1 or a.low >= 0:
+        return shape_of(curvature, low, high, known)
+    if a.high <= 0:
+        return shape_of(curvature, -high, -low, known)
+    return shape_of(curvature, -high, high, known)
 
-    def power_at(end: float) -> float:
-        return max(end, 0) ** p if end > 0 or p >= 0 else math.inf
 
-    low, high = sorted((power_at(a.low), power_at(a.high)))
-    outer = CONCAVE if 0 < p < 1 else CONVEX
-    return Shape(_compose(outer, a, rising=p >= 0, falling=p <= 0), low, high)
+def _raised(size: float, p: float) -> float:
+    try:
+        return float(size**p)
+    except ArithmeticError:  # a pole, or an overflow
+        return math.inf
+
+
+def general_power(a: Shape, b: Shape) -> Shape:
+    """a^b = exp(b log a). If b varies it may be whole at times, so a must not be negative."""
+    if b.low == b.high and b.curvature == CONSTANT:
+        return power(a, b.low)
+    if b.curvature != CONSTANT:
+        return _exp(product(_log(a), b)) if a.low > 0 else UNKNOWN_SHAPE
+    if a.low < 0:
+        return UNKNOWN_SHAPE
+    shape = _exp(product(_log(a), b))
+    return together(shape, Shape(UNKNOWN_CURVATURE, orders=orders.of_power(a.orders, b.low, b.high)))
 
 
 def _exp(a: Shape) -> Shape:
+    """Its logarithm is a, so it has order 0 on each side on which a has a curvature."""
     low = math.exp(min(a.low, _LARGEST_EXP_ARGUMENT))
     high = math.exp(a.high) if a.high < _LARGEST_EXP_ARGUMENT else math.inf
-    return Shape(_compose(CONVEX, a, rising=True, falling=False), low, high)
+    known = Orders(0 if a.curvature & CONVEX else math.inf, 0 if a.curvature & CONCAVE else -math.inf)
+    return shape_of(CONSTANT if a.curvature == CONSTANT else UNKNOWN_CURVATURE, low, high, known)
 
 
 def _log(a: Shape) -> Shape:
+    """Its curvature is what order 0 means."""
+    a = where_nonnegative(a)
     low, high = (math.log(end) if end > 0 else -math.inf for end in (a.low, a.high))
-    return Shape(_compose(CONCAVE, a, rising=True, falling=False), low, high)
+    curvature = a.curvature & _FREE_OF_Y
+    if a.orders.convex <= 0:
+        curvature |= CONVEX
+    if a.orders.concave >= 0:
+        curvature |= CONCAVE
+    return shape_of(curvature, low, high)
+
+
+def _cosh(a: Shape) -> Shape:
+    """log cosh t is convex, and rises with |t|."""
+    known = Orders(0, -math.inf) if a.orders.is_convex else NO_ORDERS
+    return shape_of(UNKNOWN_CURVATURE, 1, math.inf, known)
 
 
 def _maximum(*terms: Shape) -> Shape:
     """The largest of convex functions is convex."""
     all_convex = all(term.curvature & CONVEX for term in terms)
     curvature = CONVEX if all_convex else UNKNOWN_CURVATURE
-    return Shape(curvature, max(term.low for term in terms), max(term.high for term in terms))
+    return shape_of(curvature, max(term.low for term in terms), max(term.high for term in terms))
 
 
 def _piecewise(*operands: Shape) -> Shape:
@@ -166,25 +251,26 @@ def _piecewise(*operands: Shape) -> Shape:
         outer = CONCAVE
     else:
         outer = UNKNOWN_CURVATURE
-    return Shape(_compose(outer, argument, rising=min(slopes) >= 0, falling=max(slopes) <= 0))
+    return shape_of(_compose(outer, argument, rising=min(slopes) >= 0, falling=max(slopes) <= 0))
 
 
 # By the names in OPERATORS. Nothing is known of any other operator.
 _SHAPE_RULES: dict[str, Callable[..., Shape]] = {
-    "sum": _sum,
-    "-": lambda a, b: _sum(a, _negative(b)),
+    "sum": total,
+    "-": lambda a, b: total(a, _negative(b)),
     "negate": _negative,
     "*": product,
-    "/": lambda a, b: product(a, _power(b, of_number(-1))),
-    "^": _power,
+    "/": lambda a, b: product(a, power(b, -1)),
+    "^": general_power,
+    "sqrt": lambda a: power(a, 0.5),
     "exp": _exp,
     "log": _log,
-    "log10": lambda a: product(_log(a), of_number(1 / math.log(10))),
-    "sqrt": lambda a: _power(a, of_number(0.5)),
-    "abs": lambda a: _power_of_magnitude(a, 1),
-    "cosh": lambda a: Shape(_power_of_magnitude(a, 1).curvature, low=1),  # convex, and it rises and falls as |a| does
+    "log10": lambda a: scaled(_log(a), 1 / math.log(10)),
+    "abs": _magnitude,
+    "cosh": _cosh,
+    "logistic": lambda a: power(total(of_number(1), _exp(_negative(a))), -1),
     "max": _maximum,
     "min": lambda *terms: _negative(_maximum(*map(_negative, terms))),
-    "less": lambda a, b: _maximum(_sum(a, _negative(b)), of_number(0)),
+    "less": lambda a, b: _maximum(total(a, _negative(b)), of_number(0)),
     "piecewise": _piecewise,
 }
