@@ -78,7 +78,9 @@ def model_text(kind: str, leader: str, size: int, summed: bool) -> str:
         objectives = [f"minimize cost: {total}{tag};"]
     else:
         objectives = [f"minimize {name}_cost {{i in {name}_ones}}: {cost}{tag};" for name, cost in costs.items()]
-    return MODEL.format(size=size, sets="\n".join(sets), prices=prices, p=price, tag=tag, objectives="\n".join(objectives))
+    return MODEL.format(
+        size=size, sets="\n".join(sets), prices=prices, p=price, tag=tag, objectives="\n".join(objectives)
+    )
 
 
 def measure(command: list, limit: float) -> str:
@@ -101,7 +103,9 @@ def written(folder: Path, kind: str, leader: str, size: int, summed: bool) -> Pa
     if not nl.exists():
         model = nl.with_suffix(".mod")
         model.write_text(model_text(kind, leader, size, summed))
-        subprocess.run([sys.executable, "-m", "bilevel_nl", model, "--write", nl], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [sys.executable, "-m", "bilevel_nl", model, "--write", nl], check=True, stdout=subprocess.DEVNULL
+        )
     return nl
 
 

@@ -70,6 +70,14 @@ class Followers:
             return self.players[0]
         return PlayerSolver(merged, self.clock, seed=0)
 
+    def of(self, numbers: tuple[int, ...]) -> PlayerSolver:
+        """The solver for just these of the file's followers, who are members of one player."""
+        solver = next(it for it in self.players if any(member.number == numbers[0] for member in it.player.members))
+        if len(numbers) == len(solver.player.members):
+            return solver
+        y = np.concatenate([self.bilevel.members[number].variables for number in numbers])
+        return solver.part(np.flatnonzero(np.isin(solver.y, y)))
+
     def best_response(self, z: Vector, settings: Settings = EXACT_RESPONSE) -> Response:
         """The y in z is the start, and is kept if it ties with the best response and suits the leader better."""
         z = np.clip(z[: self.bilevel.n], self.bilevel.lower, self.bilevel.upper)
@@ -129,7 +137,7 @@ class Followers:
                 return Response(best.status, z, None)
             if not best.solved and solver.penalised_value(best) == np.inf:
                 return Response(best.status, z, None)
-            if not follower.is_continuous:
+            if len(solver.player.integers):  # it has no multipliers, and its ties are not broken
                 return Response(Status.SOLVED, best.point, None)
             best = self._optimistic_choice.among(follower, responses)
         multipliers = gather_multipliers(self.bilevel, [solver.player], [best.multipliers])

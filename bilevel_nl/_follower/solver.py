@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,8 +16,8 @@ from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, largest
-from bilevel_nl._model.bilevel import Multipliers, excess
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, largest
+from bilevel_nl._model.bilevel import Multipliers, Place, Player, excess
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerStructure
 
@@ -26,7 +27,8 @@ from .projector import HalfSpace, Projector
 EXACT_RESPONSE = Settings(tolerance=1e-10, iterations=300)
 IN_BASIN = Settings(tolerance=1e-10, iterations=100, push=1e-4, barrier=1e-4)  # a weak barrier keeps it near its start
 
-_MOST_PART_GROUPS = 16  # more independent parts are solved in this many groups, since each needs its own program
+_MOST_KEPT_PROGRAMS = 64  # of a player and its pieces: each holds megabytes in Ipopt, and takes milliseconds to build
+_SUBGROUPS = 8  # of members that one solve left in doubt: few solves then find one follower among thousands
 _MISSED_ROW_PENALTY = 4  # times the first-order gain from missing a row; the true one is more if no multipliers exist
 
 
@@ -49,7 +51,10 @@ class PlayerSolver:
         self.y = player.variables
         self.bounds = bilevel.lower, bilevel.upper  # of all variables
         self.row_bounds = bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
-        self._part_solvers: dict[bytes, tuple[PlayerSolver, Indices]] = {}
+        self._programs: dict[Player, SmoothProgram] = {}  # shared with its pieces; the last used comes last
+        self._pieces: list[PlayerSolver] = []
+        self._part_solvers: dict[bytes, PlayerSolver] = {}
+        self._subgroups: dict[int, PlayerSolver] = {}
 
     # Its data
 
@@ -91,36 +96,65 @@ class PlayerSolver:
 
     # Its independent parts
 
-    @cached_property
-    def parts(self) -> list[Indices]:
-        """The positions among its variables of each independent part, or group of them."""
-        groups = self.structure.part_of % _MOST_PART_GROUPS
-        return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    @property
+    def pieces(self) -> list[PlayerSolver]:
+        """One for each of `FollowerStructure.pieces`."""
+        if not self._pieces:
+            self._pieces += map(self._solver_of, self.structure.pieces)
+        return [self._with_own_limits(piece) for piece in self._pieces]
 
-    def part(self, positions: Indices) -> tuple[PlayerSolver, Indices]:
-        """The player with only these of its variables free, and the positions of the rows that they are in."""
+    def subgroups(self, wanted: Mask) -> Iterator[PlayerSolver]:
+        """Of a few pieces that have its members between them, those with a wanted member."""
+        for number, blocks in enumerate(np.array_split(np.arange(len(wanted)), _SUBGROUPS)):
+            if not wanted[blocks].any():
+                continue
+            if number not in self._subgroups:
+                convex = True if self.structure.is_convex else None
+                self._subgroups[number] = self._solver_of(self.structure.piece(blocks.tolist(), convex))
+            yield self._with_own_limits(self._subgroups[number])
+
+    def part(self, positions: Indices) -> PlayerSolver:
+        """The player with only these of its variables free, and the rows that they are in. Its points are as long."""
         key = positions.tobytes()
         if key not in self._part_solvers:
-            self._part_solvers[key] = self._new_part(positions)
-        solver, rows = self._part_solvers[key]
-        row_lower, row_upper = self.row_bounds
-        solver.row_bounds = row_lower[rows], row_upper[rows]  # a copy with other limits shares the cached parts
-        return solver, rows
+            self._part_solvers[key] = self._solver_of(self._new_part(positions))
+        return self._with_own_limits(self._part_solvers[key])
 
-    def _new_part(self, positions: Indices) -> tuple[PlayerSolver, Indices]:
+    def _new_part(self, positions: Indices) -> FollowerStructure:
+        """If it has several members, the objectives of those that have none of the variables are left out."""
         player = self.player
         y = self.y[positions]
         rows = np.unique(player.rows.pattern.take_columns(y).row)
-        convexity = None if player.convexity is None else replace(player.convexity, y=y)
         part = replace(
             player,
             variables=y,
             row_indices=player.row_indices[rows],
             rows=player.rows.take(rows),
-            convexity=convexity,
+            convexity=None if player.convexity is None else replace(player.convexity, y=y),
+            integers=np.intersect1d(player.integers, y),
+            members=[],
+            objectives=None,
+            place=Place(np.arange(self.bilevel.n), rows),
         )
-        structure = FollowerStructure(self.bilevel, part, self.structure.is_convex)
-        return PlayerSolver(structure, self.clock, self.seed, self.proof_work), rows
+        if len(player.members) > 1:
+            assert player.objectives is not None
+            involved = np.unique(player.objectives.pattern.take_columns(y).row)
+            part = replace(part, objective=player.objectives.take(involved).total())
+            if len(involved) == 1:
+                part = replace(part, label=player.members[involved[0]].label)
+        return FollowerStructure(self.bilevel, part, self.structure.is_convex)
+
+    def _solver_of(self, structure: FollowerStructure) -> PlayerSolver:
+        solver = PlayerSolver(structure, self.clock, self.seed, self.proof_work)
+        solver._programs = self._programs
+        return solver
+
+    def _with_own_limits(self, piece: PlayerSolver) -> PlayerSolver:
+        """A copy with other limits shares the cached pieces, so each is given them when it is handed out."""
+        rows = piece.player.whereabouts.rows
+        row_lower, row_upper = self.row_bounds
+        piece.row_bounds = row_lower[rows], row_upper[rows]
+        return piece
 
     # Judging a point
 
@@ -185,9 +219,14 @@ class PlayerSolver:
         """Its feasible y that is nearest to `target`, and within the cut if one is given."""
         return self._projector.solve(z, target, cut, self.row_bounds, EXACT_RESPONSE)
 
-    @cached_property
+    @property
     def _program(self) -> SmoothProgram:
-        return SmoothProgram(self.objective, self.player.rows, self.clock, self.y)
+        programs = self._programs
+        program = programs.pop(self.player, None) or SmoothProgram(self.objective, self.player.rows, self.clock, self.y)
+        programs[self.player] = program
+        if len(programs) > _MOST_KEPT_PROGRAMS:
+            del programs[next(iter(programs))]
+        return program
 
     @cached_property
     def _projector(self) -> Projector:

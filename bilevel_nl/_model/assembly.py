@@ -1,17 +1,19 @@
 """The `Bilevel`, put together from the presolved problem, its tidied rows and its scaling."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bilevel_nl._io.problem import ROW, VAR
 from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.lowering import lower_nodes
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, indices
 from bilevel_nl._model.presolve.tidy import Tidy
 from bilevel_nl._model.scaling.scaled import Scaling
 
-from .bilevel import Bilevel, Player, Prices
+from .bilevel import Bilevel, Member, Player, Prices
 from .evaluators import Evaluators
+from .formulas import Formula, Formulas, summed, variables_of_terms
 from .partition import LEADER, Share, bad_model
 from .price_tags import PriceTag
 
@@ -32,7 +34,7 @@ class _Assembly:
     def bilevel(self, price_tags: list[PriceTag]) -> Bilevel:
         scaling = self._scaling
         kept_items = self._evaluators.n + self._tidied.kept
-        players = [self._player(number, share) for number, share in self._evaluators.partition.numbered_followers()]
+        players = [self._player([position]) for position in range(len(self._evaluators.partition.followers))]
         objective, scale = self._leader_objective()
         return Bilevel(
             objective=objective,
@@ -68,40 +70,64 @@ class _Assembly:
 
     # The followers
 
-    def _player(self, number: int, share: Share) -> Player:
+    def _player(self, positions: list[int]) -> Player:
+        """Of the followers at these positions in the partition."""
         evaluators = self._evaluators
         scaling = self._scaling
-        y = indices(share.variables)
-        row_indices = np.flatnonzero(self._row_owner[self._tidied.kept] == number)
-        must_be_convex = self._rows_that_must_be_convex(share)
+        graph = self._problem.graph
+        shares = [evaluators.partition.followers[position] for position in positions]
+        y = indices(sorted(column for share in shares for column in share.variables))
+        row_indices = np.flatnonzero(np.isin(self._row_owner[self._tidied.kept], indices(positions) + LEADER + 1))
+        must_be_convex = [side for share in shares for side in self._rows_that_must_be_convex(share)]
+        functions, expansions = scaling.functions, evaluators.expansions
 
-        objective = mapping = terms = None
-        if share.objectives:
-            (in_file,) = share.objectives
-            index = evaluators.follower_objective[in_file]
-            scale = scaling.follower_scale(index, y, self._problem.maximise[in_file])
-            objective = scaling.functions.take(indices([index])).scaled(scale)
-            must_be_convex.append((index, float(np.sign(scale))))
+        objective = objectives = mapping = terms = formulas = None
+        if in_file := [k for share in shares for k in share.objectives]:
+            own = indices([evaluators.follower_objective[k] for k in in_file])
+            scales = scaling.follower_scales(own, y, [self._problem.maximise[k] for k in in_file])
+            objectives = scaling.functions.take(own).scaled(np.array(scales))
+            written = [Formula(expansions[index], evaluators.bodies[index], scale) for index, scale in zip(own, scales)]
+            formulas = Formulas(graph, written, self._row_formulas, y)
+            if len(shares) == 1:
+                objective = objectives
+                must_be_convex.append((int(own[0]), float(np.sign(scales[0]))))
+            else:  # one test of their sum is quicker than one of each, and if it fails they are tested in pieces
+                objective = objectives.total()
+                must_be_convex.append((len(functions), 1.0))
+                functions = Functions.stack([functions, objective])
+                expansions = [*expansions, summed(written)]
             if not objective.smooth:
-                terms = self._variables_of_terms(index)
+                terms = variables_of_terms(graph, (formula.expansion for formula in written), functions.z)
         else:
+            (share,) = shares
             mapping, scale = self._mapping(indices(share.mapping), y)
+            scales = [scale]
 
-        convexity = Convexity(
-            self._problem.graph, scaling.functions, evaluators.expansions, must_be_convex, y, scaling.units
-        )
         return Player(
-            label=share.label,
+            label=shares[0].label if len(shares) == 1 else "the independent followers",
             variables=y,
             row_indices=row_indices,
             rows=self._rows.take(row_indices),
             objective=objective,
             mapping=mapping,
-            scale=scale,
-            convexity=convexity,
+            scale=min(scales, key=abs),
+            convexity=Convexity(graph, functions, expansions, must_be_convex, y, scaling.units),
             integers=np.intersect1d(y, indices(self._problem.integers)),
             terms=terms,
+            members=[
+                Member(position, share.label, indices(share.variables), scale)
+                for position, share, scale in zip(positions, shares, scales)
+            ],
+            objectives=objectives,
+            formulas=formulas,
         )
+
+    @cached_property
+    def _row_formulas(self) -> list[Formula]:
+        return [
+            Formula(self._evaluators.expansions[row], self._evaluators.bodies[row], factor)
+            for row, factor in zip(self._tidied.kept.tolist(), self._scaling.row_scale.tolist())
+        ]
 
     def _rows_that_must_be_convex(self, share: Share) -> list[tuple[int, float]]:
         """(row, sign) for each limit of a nonlinear row: g <= b is a convex set if g is convex, and g >= b if -g is."""
@@ -129,12 +155,6 @@ class _Assembly:
         limits = np.where(has_lower, lower, upper)
         return self._scaling.functions.take(rows).scaled(factors, limits), scale
 
-    def _variables_of_terms(self, index: int) -> Sparse:
-        """A row for each nonlinear term of a function, with an entry for each of its variables."""
-        z = self._scaling.functions.z
-        roots = [node for node, _ in self._evaluators.expansions[index].terms]
-        return Functions.general(z, lower_nodes(self._problem.graph, roots, z)).pattern
-
     def _prices(self, tags: list[PriceTag], players: list[Player]) -> Prices:
         """The file's dual is multiplier * row scale / follower's scale, and its variable in z is that over its unit."""
         for column, row in tags:
@@ -145,6 +165,7 @@ class _Assembly:
                 )
         columns, rows_in_file = indices(tags).reshape(-1, 2).T
         rows = np.searchsorted(self._tidied.kept, rows_in_file)
-        follower_scales = np.array([players[number - 1].scale for number in self._row_owner[rows_in_file]])
+        scale_of = {member.number: member.scale for player in players for member in player.members}
+        follower_scales = np.array([scale_of[number - LEADER - 1] for number in self._row_owner[rows_in_file]])
         factors = self._scaling.row_scale[rows] / (follower_scales * self._scaling.units[columns])
         return Prices(columns, rows, factors)

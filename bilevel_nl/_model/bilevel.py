@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.implied import IMPLIED_BOUND_MARGIN, implied_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
+
+from .formulas import Formulas
 
 
 def excess(values: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -51,8 +54,25 @@ class Prices:
 
 
 @dataclass(frozen=True, eq=False)
+class Member:
+    """One of the file's followers."""
+
+    number: int  # its position in `Partition.followers`
+    label: str
+    variables: Indices
+    scale: float  # its objective or mapping here is the file's times this; negative if it maximises
+
+
+class Place(NamedTuple):
+    """Where a piece lies in the player that it was taken from."""
+
+    columns: Indices  # the piece's point is the whole's z[columns]
+    rows: Indices  # the positions of its rows among the whole player's
+
+
+@dataclass(frozen=True, eq=False)
 class Player:
-    """One follower: it minimises `objective`, or solves the variational inequality of `mapping`."""
+    """One follower, or several independent ones. It minimises `objective`, or solves the inequality of `mapping`."""
 
     label: str
     variables: Indices
@@ -60,10 +80,28 @@ class Player:
     rows: Functions
     objective: Functions | None
     mapping: Functions | None
-    scale: float  # the objective or mapping here is the file's times this; negative if the follower maximises
+    scale: float  # that of its member, or the least in magnitude of its members'
     convexity: Convexity | None  # the test on its expressions; None where only linear rows and a Hessian can show it
     integers: Indices = dataclasses.field(default_factory=lambda: indices([]))
     terms: Sparse | None = None  # the variables in each nonlinear term of the objective, if it has a kink or a jump
+    members: list[Member] = dataclasses.field(default_factory=list)  # none for a part of one
+    objectives: Functions | None = None  # a function for each member; they add up to `objective`
+    formulas: Formulas | None = None  # without them it is not split into pieces
+    place: Place | None = None  # if it is taken from another player
+
+    @property
+    def whereabouts(self) -> Place:
+        """Its `place`, which it must have."""
+        assert self.place is not None
+        return self.place
+
+    def put(self, own: Vector, whole: Vector) -> None:
+        """Copy the entries of its variables from a vector of its own problem to one of the whole."""
+        whole[self.whereabouts.columns[self.variables]] = own[self.variables]
+
+    def put_multipliers(self, own: Multipliers, whole: Multipliers) -> None:
+        whole.rows[self.whereabouts.rows] = own.rows
+        self.put(own.bounds, whole.bounds)
 
     @cached_property
     def field(self) -> Functions:
@@ -124,6 +162,11 @@ class Bilevel:
     def x(self) -> Indices:
         """The leader's variables, in order."""
         return np.delete(np.arange(self.n), np.r_[self.y, self.prices.column])
+
+    @cached_property
+    def members(self) -> list[Member]:
+        """The file's followers, in its order."""
+        return sorted((member for player in self.players for member in player.members), key=lambda it: it.number)
 
     @cached_property
     def is_follower_row(self) -> Mask:

@@ -7,6 +7,7 @@ import numpy as np
 from bilevel_nl._io.expansion import Expansion, expand
 from bilevel_nl._io.operators import NUMBER, VARIABLE
 from bilevel_nl._io.problem import OBJECTIVE, ROW, Body, Graph, Problem
+from bilevel_nl._model.algebra.distribution import distributed
 from bilevel_nl._model.algebra.lowering import build_functions
 from bilevel_nl._model.algebra.sparse import Sparse
 
@@ -14,7 +15,7 @@ from .partition import Partition, bad_model
 
 
 class Evaluators:
-    """`functions`, `expansions` and the rows of `coefficients` are in one order.
+    """`functions`, `bodies`, `expansions` and the rows of `coefficients` are in one order.
 
     First come the m rows, and then every objective of the file. Last comes each follower's objective once more,
     without the terms that have none of its variables: these change no best response, and would only cost digits.
@@ -29,16 +30,18 @@ class Evaluators:
         bodies = [*problem.rows, *problem.objectives]
         self.expansions = [expand(problem.graph, body.node) for body in bodies]
         self.follower_objective: dict[int, int] = {}  # by the file's objective: the index of its shorter copy
+        has_others = len(partition.followers) > 1
         for share in partition.followers:
             for objective in share.objectives:
                 whole = self.m + objective
                 body, expansion = _terms_with(
-                    set(share.variables), problem.graph, bodies[whole], self.expansions[whole]
+                    set(share.variables), problem.graph, bodies[whole], self.expansions[whole], has_others
                 )
                 self.follower_objective[objective] = len(bodies)
                 bodies.append(body)
                 self.expansions.append(expansion)
 
+        self.bodies = bodies
         self.functions = build_functions(problem.graph, bodies, self.expansions, self.n)
         self.coefficients = self._coefficient_matrix()
         self._check_finite()
@@ -62,16 +65,24 @@ class Evaluators:
         raise bad_model(f"{name} has an infinite coefficient; check its data")
 
 
-def _terms_with(columns: set[int], graph: Graph, body: Body, expansion: Expansion) -> tuple[Body, Expansion]:
-    """The terms of a function that have any of these variables. Of the body, only its linear terms are to be read."""
+def _terms_with(
+    columns: set[int], graph: Graph, body: Body, expansion: Expansion, has_others: bool
+) -> tuple[Body, Expansion]:
+    """The terms of a function that have any of these variables. Of the body, only its linear terms are to be read.
+
+    Where there are other followers, (1 + x) (y1 + y2) counts as two terms, so that y2 does not seem to matter to y1.
+    """
     dependent = nodes_depending_on(columns, graph, (node for node, _ in expansion.terms))
+    terms = [(node, weight) for node, weight in expansion.terms if node in dependent]
+    if has_others:
+        terms = [summand for term in terms for summand in distributed(graph, term, columns, dependent)]
     kept = Expansion(
         constant=0.0,
         linear={column: weight for column, weight in expansion.linear.items() if column in columns},
         products=[
             (left, right, weight) for left, right, weight in expansion.products if left in columns or right in columns
         ],
-        terms=[(node, weight) for node, weight in expansion.terms if node in dependent],
+        terms=terms,
     )
     linear = [(column, weight) for column, weight in zip(body.columns, body.coefficients) if column in columns]
     return Body(body.node, [column for column, _ in linear], [weight for _, weight in linear]), kept

@@ -1,12 +1,14 @@
 """Levels that are probably not what the modeller meant, as shown by which functions have which variables."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from bilevel_nl._io.problem import OBJECTIVE, ROW
 from bilevel_nl._model.algebra.sparse import indices
 
 from .evaluators import Evaluators
-from .partition import Share, listing
+from .partition import LEADER, Share, listing
 
 
 def settle_ownership(evaluators: Evaluators) -> list[str]:
@@ -17,8 +19,15 @@ def settle_ownership(evaluators: Evaluators) -> list[str]:
     """
     problem = evaluators.problem
     warnings = []
-    for share in evaluators.partition.followers:
-        reached = set(_functions_of(share.variables, evaluators))
+    variable_owner = evaluators.partition.owners(problem).variables
+    pattern = evaluators.functions.pattern
+    pattern = pattern.where(variable_owner[pattern.column] != LEADER)
+    owners = variable_owner[pattern.column]
+    reached_by: dict[int, set[int]] = defaultdict(set)  # for each owner, the functions that have a variable of its
+    for owner, function in zip(owners.tolist(), pattern.row.tolist()):
+        reached_by[owner].add(function)
+    for number, share in evaluators.partition.numbered_followers():
+        reached = reached_by[number]
         stray_rows = [row for row in share.rows if row not in reached]
         if stray_rows:
             warnings.append(

@@ -6,19 +6,22 @@ It takes a point and nothing else from the method that found it. It does rely on
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._backends.outcome import Status
-from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
+from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._io.problem import VAR
 from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.bilevel import Multipliers, Place
 from bilevel_nl._model.model import Model
 
 from .feasibility import check_feasibility
+from .members import JointGains, allowed_in_file, joint_gains
 from .prices import check_prices
 from .verdict import Verdict
 
@@ -42,24 +45,133 @@ def check_followers(
 ) -> Verdict:
     """Each with the others held at z, which is what an equilibrium asks."""
     _, objectives = model.objectives(z)
+    sizes_in_file = np.array([abs(objective or 0) for objective in objectives])
     verdict = Verdict(violation=violation)
-    for number, (solver, objective) in enumerate(zip(players, objectives)):
-        of_player = _check_player(model, number, solver, z, abs(objective or 0), thorough)
+    for solver in players:
+        of_player = _PlayerCheck(model, solver, z, sizes_in_file, thorough).verdict()
         if not of_player.passed:
             return replace(of_player, violation=violation)
-        verdict = replace(
-            verdict,
-            gain=max(verdict.gain, of_player.gain),
-            proved=verdict.proved and of_player.proved,
-            lost_to_rounding=verdict.lost_to_rounding or of_player.lost_to_rounding,
-            why=verdict.why or of_player.why,
-            library=verdict.library or of_player.library,
-        )
+        verdict = _both(verdict, of_player)
     return verdict
 
 
-def _check_player(
-    model: Model, number: int, solver: PlayerSolver, z: Vector, size_in_file: float, thorough: bool
+def _both(first: Verdict, second: Verdict) -> Verdict:
+    """Of two that have passed."""
+    return replace(
+        first,
+        gain=max(first.gain, second.gain),
+        proved=first.proved and second.proved,
+        lost_to_rounding=first.lost_to_rounding or second.lost_to_rounding,
+        why=first.why or second.why,
+        library=first.library or second.library,
+    )
+
+
+class _Judged(NamedTuple):
+    """The verdict on a piece, which lies at this place in the whole player."""
+
+    verdict: Verdict
+    solver: PlayerSolver
+    place: Place
+
+
+class _PlayerCheck:
+    """Each member by its own allowance: many at once where one solve proves that, and otherwise alone."""
+
+    def __init__(self, model: Model, solver: PlayerSolver, z: Vector, sizes_in_file: Vector, thorough: bool) -> None:
+        self._model = model
+        self._solver = solver
+        self._z = z
+        self._sizes_in_file = sizes_in_file
+        self._thorough = thorough
+
+    def verdict(self) -> Verdict:
+        """Once a member is seen to move, the rest are searched only briefly, so as to give all that would."""
+        everything = Place(np.arange(len(self._z)), np.arange(len(self._solver.player.rows)))
+        verdict = Verdict()
+        moving = []
+        for judged in self._judge(self._solver, everything):
+            if judged.verdict.passed:
+                verdict = _both(verdict, judged.verdict)
+            elif judged.verdict.better is None:
+                return judged.verdict
+            else:
+                moving.append(judged)
+                self._thorough = False
+        if not moving:
+            return verdict
+        first = moving[0]
+        return first.verdict if first.solver is self._solver else replace(first.verdict, better=self._joined(moving))
+
+    def _judge(self, solver: PlayerSolver, place: Place) -> Iterator[_Judged]:
+        members = solver.player.members
+        z = self._z[place.columns]
+        sizes = self._sizes_in_file[[member.number for member in members]]
+        if len(members) == 1:
+            verdict = _check_alone(self._model, solver, z, place, sizes[0], self._thorough)
+            if verdict.why and solver is not self._solver:
+                verdict = replace(verdict, why=f"for {members[0].label} {verdict.why}")
+            yield _Judged(verdict, solver, place)
+            return
+
+        smaller: Iterable[PlayerSolver] = solver.pieces
+        if not smaller:
+            in_doubt = np.ones(len(members), dtype=bool)
+            if (gains := joint_gains(solver, z, sizes)) is not None:
+                in_doubt = ~(gains.most <= gains.allowed)
+                verdict = _joint_verdict(self._model, solver, place, gains)
+                yield _Judged(verdict, solver, place)
+                if not verdict.passed:
+                    return
+            smaller = solver.subgroups(in_doubt)
+        for piece in smaller:
+            columns, rows = piece.player.whereabouts
+            yield from self._judge(piece, Place(place.columns[columns], place.rows[rows]))
+
+    def _joined(self, moving: list[_Judged]) -> tuple[tuple[int, ...], Outcome]:
+        """One response of all these, with their objectives' value and the multipliers of their rows alone."""
+        point = self._z.copy()
+        multipliers = Multipliers(np.zeros(len(self._solver.player.rows)), np.zeros(len(point)))
+        numbers: list[int] = []
+        responses = []
+        for verdict, solver, place in moving:
+            assert verdict.better is not None
+            own_numbers, response = verdict.better
+            placed = replace(solver.player, place=place)
+            placed.put(response.point, point)
+            placed.put_multipliers(response.multipliers, multipliers)
+            numbers += own_numbers
+            responses.append(response)
+        rows = np.sort(np.concatenate([judged.place.rows for judged in moving]))
+        status = Status.SOLVED if all(response.solved for response in responses) else Status.FAILED
+        value = sum(response.value for response in responses)
+        return tuple(sorted(numbers)), Outcome(status, point, value, replace(multipliers, rows=multipliers.rows[rows]))
+
+
+def _joint_verdict(model: Model, solver: PlayerSolver, place: Place, gains: JointGains) -> Verdict:
+    """On the members that one solve decides. A pass says nothing of those whose most gain is above their allowance."""
+    members = solver.player.members
+    scales = np.abs([member.scale for member in members])
+    least_gains = np.maximum(gains.least, 0) / scales
+    better = tuple(member.number for member in members), gains.response
+    if len(gaining := np.flatnonzero(gains.least > gains.allowed)):
+        first = gaining[0]
+        return _would_move(members[first].label, float(least_gains[first]), better)
+    if gains.moved is not None:
+        owner = next(k for k, member in enumerate(members) if gains.moved in member.variables)
+        name = model.problem.name(VAR, int(place.columns[gains.moved]))
+        return _would_move(members[owner].label, float(least_gains[owner]), better, name)
+    is_proved = gains.most <= gains.allowed
+    return Verdict(gain=float((gains.most / scales)[is_proved].max(initial=0)), library=gains.library)
+
+
+def _would_move(label: str, gain: float, better: tuple[tuple[int, ...], Outcome], variable: str = "") -> Verdict:
+    fault = f"{label} gains by moving {variable}" if variable else f"{label} gains {gain:.1e} by moving"
+    return Verdict(fault, gain=gain, better=better)
+
+
+def _check_alone(
+    model: Model, solver: PlayerSolver, z: Vector, place: Place, size_in_file: float, thorough: bool
 ) -> Verdict:
     """With f its value at z, and phi its least value at that x, solving afresh gives  bound <= phi <= least.
 
@@ -70,8 +182,7 @@ def _check_player(
     follower = follower_at(solver, z)
     scale = abs(player.scale)
     f, terms = follower.value_and_terms()
-    allowed_in_file = FEASIBILITY * scale * max(1, size_in_file) + ROUNDING * terms
-    allowed = min(follower.allowed_gain(), allowed_in_file)
+    allowed = min(follower.allowed_gain(), float(allowed_in_file(scale, size_in_file, terms)))
 
     finding = follower.finding(f - allowed, thorough)
     if finding.least == np.inf and finding.response.status is not Status.UNBOUNDED:
@@ -83,12 +194,11 @@ def _check_player(
         return Verdict(f"{player.label}'s problem could not be solved", gain=np.inf)
 
     least_gain = max(f - finding.least, 0) / scale
-    better = (number, finding.response)
+    better = (player.members[0].number,), finding.response
     if not f - finding.least <= allowed:
-        return Verdict(f"{player.label} gains {least_gain:.1e} by moving", gain=least_gain, better=better)
+        return _would_move(player.label, least_gain, better)
     if finding.moved is not None:
-        name = model.problem.name(VAR, finding.moved)
-        return Verdict(f"{player.label} gains by moving {name}", gain=least_gain, better=better)
+        return _would_move(player.label, least_gain, better, model.problem.name(VAR, int(place.columns[finding.moved])))
 
     most_gain = (f - finding.bound) / scale
     if f - finding.bound <= allowed:

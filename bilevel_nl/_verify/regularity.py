@@ -54,8 +54,18 @@ def has_unique_multipliers(bilevel: Bilevel, w: Vector) -> bool:
 
 
 def _has_full_row_rank(matrix: Sparse) -> bool:
-    """False also where the matrix is too large to test."""
+    """False also where a block of the matrix is too large to test. Its singular values are those of its blocks."""
     m, n = matrix.shape
-    if m > n or m * n > _MOST_RANK_ENTRIES:
+    if m > n or len(np.unique(matrix.row)) < m:
         return False
-    return np.linalg.matrix_rank(matrix.dense(), _RANK_TOLERANCE) == m
+    block_of_entry = matrix.blocks()[matrix.column]
+    order = np.argsort(block_of_entry, kind="stable")
+    for entries in np.split(order, np.flatnonzero(np.diff(block_of_entry[order])) + 1):
+        rows, row = np.unique(matrix.row[entries], return_inverse=True)
+        columns, column = np.unique(matrix.column[entries], return_inverse=True)
+        if len(rows) * len(columns) > _MOST_RANK_ENTRIES:
+            return False
+        block = Sparse.of((len(rows), len(columns)), row, column, matrix.value[entries])
+        if np.linalg.matrix_rank(block.dense(), _RANK_TOLERANCE) < len(rows):
+            return False
+    return True

@@ -12,7 +12,8 @@ class Verdict:
     violation: float = 0.0
     gain: float = 0.0  # the most that a follower gains by moving, in its own units
     proved: bool = True  # whether a bound shows that no follower gains more
-    better: tuple[int, Outcome] | None = None  # a player and a response that it prefers
+    # Some followers of one player, by their positions in the partition, and a response that they prefer.
+    better: tuple[tuple[int, ...], Outcome] | None = None
     has_no_best_response: bool = False  # whether a follower gains for ever
     lost_to_rounding: bool = False  # whether a follower is convex and smooth, and yet no bound could show that
     why: str = ""  # why a follower is not proved

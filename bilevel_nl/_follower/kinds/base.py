@@ -56,8 +56,6 @@ class Follower:
     z: Vector
     kind_at: Callable[[PlayerSolver, Vector], Follower]  # `follower_at`, for a kind that is made of other followers
 
-    is_continuous = True  # if not, its responses have no multipliers, and their ties are not broken
-
     def applies(self) -> bool:
         """Whether the player is of this kind at z's x, given that no earlier kind in the table applies."""
         return True
@@ -98,7 +96,7 @@ class Follower:
         size = abs(value)
         if not self.provable and not size <= _USUAL_FOLLOWER_VALUE:
             size = min(size, self._variation())
-        return _ALLOWED_FOLLOWER_GAIN * max(1, size / _USUAL_FOLLOWER_VALUE) + ROUNDING * terms
+        return float(allowed_gains(size, terms))
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """The best response that can be found, and a bound on the value of all.
@@ -183,6 +181,11 @@ class Follower:
         if would_move(self.solver, self.z, exact) is not None:
             return exact.point
         return self._point_if_lower(exact)
+
+
+def allowed_gains(size: Vector | float, terms: Vector | float) -> Vector:
+    """For followers whose values have these sizes, and are sums of these terms."""
+    return _ALLOWED_FOLLOWER_GAIN * np.fmax(1, size / _USUAL_FOLLOWER_VALUE) + ROUNDING * terms
 
 
 def most_moved(start: Vector, end: Vector) -> int:

@@ -16,8 +16,6 @@ from .base import Finding, Follower
 class IntegerFollower(Follower):
     """A MILP or a convex MIQP. Its bound is that of a branch-and-bound tree, and it has no multipliers."""
 
-    is_continuous = False
-
     def applies(self) -> bool:
         return bool(len(self.solver.player.integers))
 

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
-from bilevel_nl._follower.solver import EXACT_RESPONSE
-from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector
+from bilevel_nl._core.tolerances import POINT_ACCURACY
+from bilevel_nl._follower.solver import EXACT_RESPONSE, PlayerSolver, relative_distance
+from bilevel_nl._model.algebra.sparse import Mask, Vector
 from bilevel_nl._model.bilevel import Multipliers
 
 from .base import Finding, Follower, most_moved
 
 # The whole has the last of these that any part has: if one part is infeasible, so is the whole.
 _STATUS_PRECEDENCE = (Status.SOLVED, Status.FAILED, Status.UNBOUNDED, Status.INFEASIBLE)
-
-
-class _FollowerPart(NamedTuple):
-    follower: Follower  # it has the whole objective, with the other parts' variables held at the start
-    rows: Indices  # the positions of its rows among the whole's
+_MOST_OTHER_RESPONSES = 48  # beside the best, since each is as long as the whole: three for each of sixteen parts
 
 
 class SplitFollower(Follower):
@@ -31,8 +27,8 @@ class SplitFollower(Follower):
     """
 
     @property
-    def positions_by_part(self) -> list[Indices]:
-        """Among the player's variables."""
+    def solvers(self) -> list[PlayerSolver]:
+        """One for each part, with its place in the whole."""
         raise NotImplementedError
 
     @property
@@ -41,43 +37,49 @@ class SplitFollower(Follower):
         return self.z
 
     @cached_property
-    def parts(self) -> list[_FollowerPart]:
-        parts = []
-        for positions in self.positions_by_part:
-            solver, rows = self.solver.part(positions)
-            parts.append(_FollowerPart(self.kind_at(solver, self.start), rows))
-        return parts
+    def parts(self) -> list[Follower]:
+        return [self.kind_at(solver, self.start[solver.player.whereabouts.columns]) for solver in self.solvers]
 
     def responses(self, settings: Settings) -> list[Outcome]:
         """Each part's best together, and then with one part changed at a time, in case that ties."""
-        by_part = [part.follower.responses(settings) for part in self.parts]
+        by_part = [part.responses(settings) for part in self.parts]
         best = [responses[0] for responses in by_part]
-        combinations = [best]
-        for number, (_, *others) in enumerate(by_part):
-            combinations += [[*best[:number], other, *best[number + 1 :]] for other in others]
-        return [self._joined(combination) for combination in combinations]
+        changes = [
+            (other.value - first.value, number, other)
+            for number, (first, *others) in enumerate(by_part)
+            for other in others
+            if other.solved and relative_distance(other.point, first.point) > POINT_ACCURACY
+        ]
+        changes.sort(key=lambda change: change[0])
+        whole = self._joined(best)
+        others = [
+            self._with_part(whole, self.parts[number], other) for _, number, other in changes[:_MOST_OTHER_RESPONSES]
+        ]
+        return [whole, *others]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """The sum of the parts' findings.
 
-        Let s be the start, and f_k(y_k) the value of f with only part k moved from s. No term joins two parts, so
+        Let s be the start, and f_k the objective of part k, which is f but for terms that the part cannot change.
+        No term joins two parts, so
 
-            f(y) = f(s) + sum over k of (f_k(y_k) - f(s)).
+            f(y) = f(s) + sum over k of (f_k(y_k) - f_k(s_k)).
 
         No row joins two either, so each y_k of a feasible y is feasible for its part, and f_k(y_k) >= bound_k. Hence
 
-            f(y) >= f(s) + sum over k of (bound_k - f(s)).
+            f(y) >= f(s) + sum over k of (bound_k - f_k(s_k)).
 
         The parts' best responses together have the value that the same sum gives. Each part is asked to gain no more
         than an equal share of the allowance.
         """
         at_start = self.solver.objective.value(self.start)
         share = self._allowance(enough) / max(len(self.parts), 1)
-        findings = [self._finding_of_part(part.follower, at_start, share, thorough) for part in self.parts]
+        values = [part.solver.objective.value(part.z) for part in self.parts]
+        findings = [self._finding_of_part(part, value, share, thorough) for part, value in zip(self.parts, values)]
         return Finding(
             response=self._joined([finding.response for finding in findings]),
-            least=at_start + sum(finding.least - at_start for finding in findings),
-            bound=at_start + sum(finding.bound - at_start for finding in findings),
+            least=at_start + sum(finding.least - value for finding, value in zip(findings, values)),
+            bound=at_start + sum(finding.bound - value for finding, value in zip(findings, values)),
             moved=next((finding.moved for finding in findings if finding.moved is not None), None),
             why=next((finding.why for finding in findings if finding.why), ""),
             library=next((finding.library for finding in findings if finding.library), ""),
@@ -89,7 +91,9 @@ class SplitFollower(Follower):
         enough = max(enough_alone, at_start - share)
         finding = part.finding(enough, thorough)
         if finding.moved is None and finding.least < enough_alone:
-            finding = finding._replace(moved=most_moved(self.start, finding.response.point))
+            finding = finding._replace(moved=most_moved(part.z, finding.response.point))
+        if finding.moved is not None:
+            finding = finding._replace(moved=int(part.solver.player.whereabouts.columns[finding.moved]))
         if finding.bound < enough_alone:
             finding = finding._replace(bound=-np.inf)
         if not finding.bound < enough:  # this part is not the reason for a missing proof
@@ -98,32 +102,59 @@ class SplitFollower(Follower):
 
     def is_only_response(self) -> bool:
         """The set of best responses is the product of the parts' sets."""
-        return all(part.follower.is_only_response() for part in self.parts)
+        return all(part.is_only_response() for part in self.parts)
 
     def _joined(self, outcomes: list[Outcome]) -> Outcome:
         """One response, from one for each part."""
         point = self.start.copy()
         multipliers = Multipliers(np.zeros(len(self.solver.player.rows)), np.zeros(len(self.z)))
         for part, outcome in zip(self.parts, outcomes):
-            y = part.follower.solver.y
-            point[y] = outcome.point[y]
-            multipliers.rows[part.rows] = outcome.multipliers.rows
-            multipliers.bounds[y] = outcome.multipliers.bounds[y]
+            part.solver.player.put(outcome.point, point)
+            part.solver.player.put_multipliers(outcome.multipliers, multipliers)
         status = max((outcome.status for outcome in outcomes), key=_STATUS_PRECEDENCE.index, default=Status.SOLVED)
         all_have_values = all(outcome.value < np.inf for outcome in outcomes)
         value = self.solver.objective.value(point) if all_have_values else np.inf
         return Outcome(status, point, value, multipliers)
 
+    def _with_part(self, whole: Outcome, part: Follower, outcome: Outcome) -> Outcome:
+        """The whole response with another for this part."""
+        point = whole.point.copy()
+        multipliers = Multipliers(whole.multipliers.rows.copy(), whole.multipliers.bounds.copy())
+        part.solver.player.put(outcome.point, point)
+        part.solver.player.put_multipliers(outcome.multipliers, multipliers)
+        value = self.solver.objective.value(point) if whole.value < np.inf else np.inf
+        return Outcome(whole.status, point, value, multipliers)
+
 
 class SeparableFollower(SplitFollower):
-    """Not smooth and convex, but in independent parts. Six parts with two minima each need 12 solves, not 64."""
+    """Not smooth and convex, but in independent pieces. Six with two minima each need 12 solves, not 64."""
 
     def applies(self) -> bool:
-        return len(self.solver.parts) > 1
+        structure = self.solver.structure
+        return bool(structure.pieces) and not (self.solver.objective.smooth and structure.is_convex_at(self.z))
 
     @property
-    def positions_by_part(self) -> list[Indices]:
-        return self.solver.parts
+    def solvers(self) -> list[PlayerSolver]:
+        return self.solver.pieces
+
+    @property
+    def provable(self) -> bool:
+        return all(part.provable for part in self.parts)
+
+    def preferred_nearby(self) -> Vector | None:
+        point = self.z.copy()
+        for part in self.parts:
+            if (nearby := part.preferred_nearby()) is not None:
+                part.solver.player.put(nearby, point)
+        return None if np.array_equal(point, self.z) else point
+
+    def multipliers(self) -> Multipliers | None:
+        multipliers = Multipliers(np.zeros(len(self.solver.player.rows)), np.zeros(len(self.z)))
+        for part in self.parts:
+            if (own := part.multipliers()) is None:
+                return None
+            part.solver.player.put_multipliers(own, multipliers)
+        return multipliers
 
 
 class PinnedFollower(SplitFollower):
@@ -151,8 +182,8 @@ class PinnedFollower(SplitFollower):
         return start
 
     @property
-    def positions_by_part(self) -> list[Indices]:
-        return [] if self._is_pinned.all() else [np.flatnonzero(~self._is_pinned)]
+    def solvers(self) -> list[PlayerSolver]:
+        return [] if self._is_pinned.all() else [self.solver.part(np.flatnonzero(~self._is_pinned))]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """z must also have the start's value. In the rows a y of 1e-9 passes for zero, but its square root does not."""

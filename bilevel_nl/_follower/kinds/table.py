@@ -5,7 +5,7 @@ reformulations are valid. The classes here say how to solve and prove it at one 
 
     FollowerKind         at one x
     VARIATIONAL          VariationalFollower
-    INTEGER              IntegerFollower
+    INTEGER              SeparableFollower or IntegerFollower
     LINEAR, QUADRATIC    SmoothConvexFollower; or as CONVEX, if f has a kink in x
     CONVEX               PinnedFollower, SmoothConvexFollower, SeparableFollower or ConvexFollower
     NONCONVEX            as CONVEX where it is convex, as x * y^2 is for some x;
@@ -26,10 +26,10 @@ from .variational import VariationalFollower
 # The first that applies is taken. So each may assume that none above it does.
 _KINDS = (
     VariationalFollower,  # all the others need an objective
+    SeparableFollower,  # each piece gets its own kind
     IntegerFollower,  # all the rest are continuous
     PinnedFollower,  # it has no multipliers, which the convex kinds would look for
-    SmoothConvexFollower,  # one solve settles it, so parts would save nothing
-    SeparableFollower,  # each part gets its own kind, and may be smooth and convex
+    SmoothConvexFollower,  # one solve settles it
     ConvexFollower,
     Follower,  # it always applies
 )

@@ -1,9 +1,11 @@
 """Measures of a function's size, and the factors that follow from them. All factors are powers of two."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, accumulate, largest
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, accumulate
 
 # The variation of nonlinear terms.
 _VARIATION_PAIRS = 5  # of points in each box; the second largest change is used, so one near a pole is ignored
@@ -97,36 +99,55 @@ def stationarity_factors(rows: Functions, lower: Vector, upper: Vector) -> Vecto
     return np.where(norms < _FAINT_STATIONARITY, factors, 1.0)
 
 
-def penalty_units(objective: Functions, eligible: Mask, lower: Vector, upper: Vector) -> Vector:
+def penalty_units(objectives: Functions, judge: Indices, lower: Vector, upper: Vector) -> Vector:
     """Smaller units for the variables whose costs press them to zero and dwarf every other term of a minimised sum.
 
     The solvers' tolerances follow the largest cost. In these units the penalty no longer sets them.
+    `judge` has, for each variable, the one of the objectives that may penalise it, or -1.
     """
-    n = objective.n
-    left, right, weights = objective.product_terms
+    n = objectives.n
+    function_of = objectives.quadratic.row
+    left, right, weights = objectives.product_terms
     is_square = left == right
-    cost = objective.linear.T @ np.ones(1)
-    square = accumulate(left[is_square], weights[is_square], n)
+    costs = objectives.linear.canonical()
+    squares = Sparse(costs.shape, function_of, left, weights).where(is_square).canonical()
+    cost, square = (_by_judge(matrix, judge) for matrix in (costs, squares))
 
     # A variable is pressed to zero if its only terms are cost * v + square * v^2, and its bounds make those least at 0.
     bound_pushed_to = np.where(cost > 0, lower, upper)
     is_least_at_zero = (square >= 0) & np.where(cost == 0, square > 0, bound_pushed_to == 0)
-    pressed = eligible & is_least_at_zero & (lower <= 0) & (upper >= 0)
-    pressed[left[~is_square]] = False
-    pressed[right[~is_square]] = False
-    pressed[Functions.general(objective.z, objective.rest).pattern.column] = False
+    pressed = (judge >= 0) & is_least_at_zero & (lower <= 0) & (upper >= 0)
+    products = Sparse(costs.shape, np.tile(function_of, 2), np.r_[left, right], np.tile(weights, 2))
+    products = products.where(np.tile(~is_square, 2))
+    joint_terms = products + Functions.general(objectives.z, objectives.rest).pattern
+    pressed[joint_terms.column[judge[joint_terms.column] == joint_terms.row]] = False
 
-    # Go down the sizes of the pressed variables. All above the last wide gap are penalties.
+    own_terms = costs + squares
+    is_pressing = pressed[own_terms.column] & (judge[own_terms.column] == own_terms.row)
+    largest_other = (own_terms.where(~is_pressing) + products).row_norms()
+    largest_other = np.maximum(largest_other, np.nan_to_num(variation(objectives, lower, upper), nan=np.inf))
+    may_have_a_gap = own_terms.where(is_pressing).row_norms() >= _PENALTY_RATIO * largest_other
+
     size = np.maximum(np.abs(cost), np.abs(square))
-    other_terms = np.r_[size[~pressed], weights[~is_square], variation(objective, lower, upper)]
-    descending = np.r_[np.sort(size[pressed])[::-1], 0]
-    next_below = np.maximum(descending[1:], largest(other_terms))
-    gaps = np.flatnonzero((next_below > 0) & (descending[:-1] >= _PENALTY_RATIO * next_below))
+    candidates = defaultdict(list)
+    for column in np.flatnonzero(pressed & may_have_a_gap[judge]).tolist():
+        candidates[judge[column]].append(column)
     units = np.ones(n)
-    if len(gaps):
-        last_gap = gaps[-1]
-        penalised = pressed & (size >= descending[last_gap])
-        target = _SCALED_PENALTY_RATIO * next_below[last_gap]
-        excess = np.maximum(np.abs(cost[penalised]) / target, np.sqrt(square[penalised] / target))
-        units[penalised] = np.exp2(-np.round(np.log2(excess)))
+    for function, listed in candidates.items():
+        # Go down the sizes of the pressed variables. All above the last wide gap are penalties.
+        columns = np.array(listed)
+        descending = np.r_[np.sort(size[columns])[::-1], 0]
+        next_below = np.maximum(descending[1:], largest_other[function])
+        gaps = np.flatnonzero((next_below > 0) & (descending[:-1] >= _PENALTY_RATIO * next_below))
+        if len(gaps):
+            penalised = columns[size[columns] >= descending[gaps[-1]]]
+            target = _SCALED_PENALTY_RATIO * next_below[gaps[-1]]
+            excess = np.maximum(np.abs(cost[penalised]) / target, np.sqrt(square[penalised] / target))
+            units[penalised] = np.exp2(-np.round(np.log2(excess)))
     return units
+
+
+def _by_judge(matrix: Sparse, judge: Indices) -> Vector:
+    """For each column j, its entry in row judge[j]."""
+    own = matrix.where(judge[matrix.column] == matrix.row)
+    return accumulate(own.column, own.value, len(judge))

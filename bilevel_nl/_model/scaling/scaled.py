@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._model.algebra.sparse import Indices, Vector, indices
+from bilevel_nl._model.algebra.sparse import Indices, Vector, indices, renumber
 from bilevel_nl._model.evaluators import Evaluators
 from bilevel_nl._model.partition import LEADER
 from bilevel_nl._model.presolve.tidy import Tidy
@@ -69,39 +69,42 @@ class Scaling:
 
     def leader_scale(self, index: int, maximise: bool) -> float:
         """The factor of the function at this index, as F. It is negative if that is maximised."""
-        norm = self._objective_norm(index, np.arange(len(self.units)))
+        (norm,) = self._objective_norms(indices([index]), np.arange(len(self.units)))
         return _signed_factor(norm, _LEADER_NORM_RANGE, maximise)
 
-    def follower_scale(self, index: int, y: Indices, maximise: bool) -> float:
-        """The same for the objective of a follower with these variables."""
-        return _signed_factor(self._objective_norm(index, y), _FOLLOWER_NORM_RANGE, maximise)
+    def follower_scales(self, objectives: Indices, y: Indices, maximise: list[bool]) -> list[float]:
+        """The same for the objectives of independent followers, who have these variables between them."""
+        norms = self._objective_norms(objectives, y)
+        return [_signed_factor(norm, _FOLLOWER_NORM_RANGE, sense) for norm, sense in zip(norms, maximise)]
 
     def mapping_scale(self, rows: Indices, y: Indices) -> float:
         """One factor for a variational inequality's mapping, each of whose rows is times its variable's unit."""
         return _signed_factor(max(self.norms[rows] * self.units[y]), _FOLLOWER_NORM_RANGE, maximise=False)
 
-    def _objective_norm(self, index: int, moved: Indices) -> float:
+    def _objective_norms(self, objectives: Indices, moved: Indices) -> Vector:
         """A factor may hide inside a nonlinear term, so those are judged by how they vary with `moved` variables."""
-        norm = self.norms[index]
-        if not self._expansions[index].terms:
-            return norm
-        if self._has_new_units[index]:
-            function = self.functions.take(indices([index]))
-            sizes = np.r_[polynomial_norms(function), variation(function, self.lower, self.upper, moved)]
-            return sizes.max() if np.isfinite(sizes).all() else norm
-        changes = self._changes_near_start(index, moved)
-        if not np.isfinite(changes).all() or max(changes) == 0:
-            return norm
-        return min(norm, max(_NORM_OVER_CHANGE * max(changes), _LEAST_SHARE_OF_NORM * norm))
+        norms = self.norms[objectives]
+        has_terms = np.array([bool(self._expansions[index].terms) for index in objectives])
+        has_new_units = self._has_new_units[objectives]
+        if (remeasured := has_terms & has_new_units).any():
+            functions = self.functions.take(objectives[remeasured])
+            sizes = np.maximum(polynomial_norms(functions), variation(functions, self.lower, self.upper, moved))
+            norms[remeasured] = np.where(np.isfinite(sizes), sizes, norms[remeasured])
+        if (tried := has_terms & ~has_new_units).any():
+            change = self._largest_changes_near_start(moved)[objectives]
+            lowered = np.minimum(norms, np.maximum(_NORM_OVER_CHANGE * change, _LEAST_SHARE_OF_NORM * norms))
+            norms = np.where(tried & np.isfinite(change) & (change > 0), lowered, norms)
+        return norms
 
-    def _changes_near_start(self, index: int, moved: Indices) -> list[float]:
+    def _largest_changes_near_start(self, moved: Indices) -> Vector:
+        """Of each function; NaN if one is undefined."""
         changes = []
         for offset, step in np.random.default_rng(0).uniform(-1, 1, (_TRIAL_STEPS, 2, len(self.start))):
             z = np.clip(self.start + offset, self.lower, self.upper)
-            before = self.functions(z)[index]
+            before = self.functions(z)
             z[moved] += step[moved]
-            changes.append(abs(self.functions(z)[index] - before))
-        return changes
+            changes.append(np.abs(self.functions(z) - before))
+        return np.max(changes, axis=0)
 
 
 def _signed_factor(norm: float, norm_range: tuple[float, float], maximise: bool) -> float:
@@ -125,11 +128,18 @@ def _variable_units(evaluators: Evaluators, tidied: Tidy) -> Vector:
 
     is_continuous = ~np.isin(np.arange(n), indices(problem.integers))
     variable_owner = evaluators.partition.owners(problem).variables
-    for owner, index, sign in objectives:
-        minimised = evaluators.functions.take(indices([index])).in_units(units).scaled(sign)
+    of_followers = [objective for objective in objectives if objective.owner != LEADER]
+    for level in (of_followers, objectives[len(of_followers) :]):
+        if not level:
+            continue
+        owners, functions, signs = zip(*level)
+        minimised = evaluators.functions.take(indices(functions)).in_units(units).scaled(np.array(signs))
         # The leader may penalise any variable, and a follower only its own.
-        eligible = is_continuous if owner == LEADER else is_continuous & (variable_owner == owner)
-        units = units * penalty_units(minimised, eligible, tidied.lower[:n] / units, tidied.upper[:n] / units)
+        judge = np.zeros(n, dtype=np.intp)
+        if level is of_followers:
+            judge = renumber(indices(owners), variable_owner.max() + 1)[variable_owner]
+        judge[~is_continuous] = -1
+        units = units * penalty_units(minimised, judge, tidied.lower[:n] / units, tidied.upper[:n] / units)
     return units
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +11,14 @@ import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._model.algebra.convexity import is_semidefinite
-from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices, largest
+from bilevel_nl._model.algebra.sparse import LEAST_NORM, Indices, Sparse, Vector, indices, largest
 from bilevel_nl._model.bilevel import Bilevel, Player
+from bilevel_nl._model.pieces import Splitter
 
 # Of the largest cost. A cost that was worked out as 104.2 - 100 has the rounding of 100, and not only its own.
 _ZERO_SUM_RESIDUAL = 1e-14
+# Blocks that are tested together, or put in one MILP. Many small knapsacks in one tree multiply each other's nodes.
+_BLOCKS_IN_A_BATCH = 16
 
 
 class ZeroSum(NamedTuple):
@@ -38,15 +42,13 @@ class FollowerKind(Enum):
 
 
 class FollowerStructure:
-    """`player` is one of the problem's followers, a part of one, or several as one.
-
-    The last two inherit their convexity, which is then given as `convex`.
-    """
+    """`player` is one of the problem's players, or a part or a piece of one. `convex` is given if it is known."""
 
     def __init__(self, bilevel: Bilevel, player: Player, convex: bool | None = None) -> None:
         self.bilevel = bilevel
         self.player = player
         self._inherited_convexity = convex
+        self._last_convexity_at_x = b"", False  # each kind of follower asks in turn
 
     @cached_property
     def kind(self) -> FollowerKind:
@@ -98,13 +100,29 @@ class FollowerStructure:
         """Whether it is known to be, at every x. Of a variational inequality, this speaks of its set."""
         if self._inherited_convexity is not None:
             return self._inherited_convexity
-        return self._is_convex_within(self.bilevel.lower, self.bilevel.upper)
+        if self._is_convex_as_a_whole:
+            return True
+        if len(self.player.integers) or not self._can_be_split:
+            return False
+        _, others = self._sorted_blocks
+        return all(piece.is_convex for piece in others)  # a sum of convex functions, on a product of convex sets
+
+    @cached_property
+    def _is_convex_as_a_whole(self) -> bool:
+        return self._inherited_convexity or self._is_convex_within(self.bilevel.lower, self.bilevel.upper)
 
     def is_convex_at(self, z: Vector) -> bool:
         """At z's x alone: x * y^2 is convex only for some."""
         if self.is_convex:
             return True
-        return self._is_convex_within(*self.bilevel.holding(z, self.player.variables))
+        if len(self.player.integers):
+            return False
+        if self.pieces:
+            return all(piece.is_convex_at(z[piece.player.whereabouts.columns]) for piece in self.pieces)
+        lower, upper = self.bilevel.holding(z, self.player.variables)
+        if lower.tobytes() != self._last_convexity_at_x[0]:
+            self._last_convexity_at_x = lower.tobytes(), self._is_convex_within(lower, upper)
+        return self._last_convexity_at_x[1]
 
     def _is_convex_within(self, lower: Vector, upper: Vector) -> bool:
         """Within these bounds, or else within those that its rows imply: a sum of flows is not negative."""
@@ -169,6 +187,72 @@ class FollowerStructure:
         _, numbers = np.unique(blocks, return_inverse=True)
         return numbers
 
+    @cached_property
+    def _block_of(self) -> Indices:
+        """For each of its variables, the number of its member if it has several, and otherwise of its part."""
+        player = self.player
+        if len(player.members) < 2:
+            return self.part_of
+        block_of = np.zeros(self.bilevel.n, dtype=np.intp)
+        for block, member in enumerate(player.members):
+            block_of[member.variables] = block
+        return block_of[player.variables]
+
+    @property
+    def _can_be_split(self) -> bool:
+        return self.player.formulas is not None and bool(self._block_of.any())
+
+    @cached_property
+    def _splitter(self) -> Splitter:
+        return Splitter(self.bilevel, self.player, self._block_of)
+
+    def piece(self, blocks: Sequence[int], convex: bool | None = None) -> FollowerStructure:
+        """Some of its members, or of the parts of its only one, as a small problem."""
+        return FollowerStructure(*self._splitter.cut(blocks), convex)
+
+    @cached_property
+    def pieces(self) -> list[FollowerStructure]:
+        """What it is best solved in; none if that is as a whole.
+
+        All its smooth convex blocks make one piece, since one solve settles them. MILPs go in batches, and any other
+        block is alone.
+        """
+        if self._takes_one_solve or not self._can_be_split:
+            return []
+        if self.kind is FollowerKind.INTEGER and self.is_linear and self._splitter.count <= _BLOCKS_IN_A_BATCH:
+            return []
+        easy, others = self._sorted_blocks
+        if not others:
+            return []
+        return [self.piece(easy, convex=True), *others] if easy else others
+
+    @property
+    def _takes_one_solve(self) -> bool:
+        player = self.player
+        if player.objective is None or len(player.integers):
+            return False
+        return player.objective.smooth and player.rows.smooth and self._is_convex_as_a_whole
+
+    @cached_property
+    def _sorted_blocks(self) -> tuple[list[int], list[FollowerStructure]]:
+        """The numbers of its smooth convex blocks, and the others as pieces."""
+        has_integers = self._splitter.has_integers
+        easy: list[int] = []
+        others = []
+        for batch in _batches(np.flatnonzero(~has_integers)):
+            if len(batch) > 1 and self.piece(batch)._takes_one_solve:
+                easy += batch
+                continue
+            for block in batch:
+                if (alone := self.piece([block]))._takes_one_solve:
+                    easy.append(block)
+                else:
+                    others.append(alone)
+        for batch in _batches(np.flatnonzero(has_integers)):
+            together = self.piece(batch)
+            others += [together] if together.is_linear else [self.piece([block]) for block in batch]
+        return easy, others
+
     # Linking variables: those of others on which its best response depends
 
     @cached_property
@@ -217,6 +301,20 @@ class FollowerStructure:
         is_linear_as_written = self.has_constant_costs and not self.bilevel.objective.curved[0]
         return ZeroSum(weight, is_exact=is_linear_as_written and bool(np.all(residual <= ROUNDING * np.abs(c))))
 
+    @property
+    def is_opposed_in_each_member(self) -> bool:
+        """Whether F is zero-sum with f exactly, or so with each of its members, which may have its own weight."""
+        if len(self.player.members) < 2:
+            return self.zero_sum is not None and self.zero_sum.is_exact
+        if not self.has_constant_costs or self.bilevel.objective.curved[0]:
+            return False
+        origin = np.zeros(self.bilevel.n)
+        c = self.bilevel.objective.gradient(origin)[self.player.variables]
+        d = self.player.field(origin)
+        weights = -np.bincount(self._block_of, c * d) / np.maximum(np.bincount(self._block_of, d * d), LEAST_NORM)
+        residual = np.abs(c + weights[self._block_of] * d)
+        return bool(np.all(weights > 0) and np.all(residual <= ROUNDING * np.abs(c)))
+
     def _both_have_constant_costs(self) -> bool:
         """Whether F is linear, and f is linear in its own variables with costs that do not move, once terms cancel."""
         objective = self.bilevel.objective
@@ -228,3 +326,7 @@ class FollowerStructure:
         if objective.degree_in(np.arange(objective.n)) > 2:
             return False
         return not len(objective.hessian(np.zeros(objective.n)).canonical().value)
+
+
+def _batches(blocks: Indices) -> list[list[int]]:
+    return [blocks[first : first + _BLOCKS_IN_A_BATCH].tolist() for first in range(0, len(blocks), _BLOCKS_IN_A_BATCH)]

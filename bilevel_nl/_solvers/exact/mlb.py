@@ -16,7 +16,7 @@ multiplier needs a bound. Upper bounds come from our local solvers.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import casadi as ca
@@ -30,6 +30,7 @@ from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.algebra.symbolic import Symbolic
 from bilevel_nl._model.bilevel import Player
 from bilevel_nl._model.mpec import Mpec
+from bilevel_nl._model.structure.follower import FollowerStructure
 from bilevel_nl._reformulations.necessary import necessary_form
 from bilevel_nl._solvers.run.fit import misfit, out_of_range
 from bilevel_nl._solvers.run.run import Run
@@ -163,7 +164,7 @@ class MlbSearch:
         """
         structure = self._run.structure
         smooth = []
-        for follower in structure.followers:
+        for follower in self._followers_with_own_conditions():
             player = follower.player
             if _is_differentiable(player):
                 smooth.append(follower)
@@ -172,6 +173,14 @@ class MlbSearch:
             if structure.uses_duals and not follower.is_polyhedral:
                 raise UnsuitedToScip(f"the leader uses duals, and {player.label} has curved rows")
         return necessary_form(self._run.bilevel, smooth)
+
+    def _followers_with_own_conditions(self) -> Iterator[FollowerStructure]:
+        """A player's members go apart if a kink or a lack of multipliers in one would void the conditions of all."""
+        for follower in self._run.structure.followers:
+            if follower.is_polyhedral and _is_differentiable(follower.player):
+                yield follower
+            else:
+                yield from (self._run.levels.followers.of((it.number,)).structure for it in follower.player.members)
 
     def _solve_lower_bounding_problem(self, work: float) -> GlobalResult:
         """SCIP looks only below a cutoff under the incumbent, and the bound that comes back is at most that cutoff."""
@@ -200,8 +209,8 @@ class MlbSearch:
         if verdict.better is None:
             self._accept(z)
             return
-        number, response = verdict.better
-        cut = value_function_cut(run, z, number, response)
+        numbers, response = verdict.better
+        cut = value_function_cut(run, z, run.levels.followers.of(numbers), response)
         if cut is not None:
             self._cuts.append(cut)
         self._offer_response(response.point)

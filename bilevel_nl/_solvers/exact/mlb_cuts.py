@@ -9,6 +9,7 @@ from bilevel_nl._backends.library_trust.instructions import outline
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._backends.trees.spatial import GlobalProgram
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
+from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Vector, indices
 from bilevel_nl._model.algebra.symbolic import Symbolic, pick
 from bilevel_nl._model.bilevel import Bilevel, Player
@@ -23,7 +24,7 @@ _CUT_SLACK_GAP = 1e-3
 _CUT_SLACK_WORK = 0.2
 
 
-def value_function_cut(run: Run, z: Vector, number: int, response: Outcome) -> Symbolic | None:
+def value_function_cut(run: Run, z: Vector, solver: PlayerSolver, response: Outcome) -> Symbolic | None:
     """A cut against z, at which this follower has a better response. At least one entry of it is not positive.
 
     Let y' be feasible for the follower at some x, and let s_i be the slacks of its rows that have an x. Its other
@@ -36,12 +37,12 @@ def value_function_cut(run: Run, z: Vector, number: int, response: Outcome) -> S
     be feasible, which it is only to RESPONSE_FEASIBILITY.
     """
     bilevel = run.bilevel
-    player = bilevel.players[number]
+    player = solver.player
     if player.objective is None:
         return None
     slacks = _linking_slacks(bilevel, player)
     has_linking_rows = slacks.numel() > 0
-    better = _with_most_slack(run, number, z, response.point, slacks) if has_linking_rows else response.point
+    better = _with_most_slack(run, solver, z, response.point, slacks) if has_linking_rows else response.point
     if better is None:
         return None
     whole = np.round(better)
@@ -52,7 +53,7 @@ def value_function_cut(run: Run, z: Vector, number: int, response: Outcome) -> S
     at_better = ca.substitute(ca.vertcat(f, slacks), y, ca.DM(better[player.variables]))  # f(x, y'), then s(x, y')
     if not has_linking_rows:
         # A y' that just misses a row may be better than any true response. This margin is an estimate of that gain.
-        at_better[0] += run.levels.followers.players[number].penalised_value(response) - response.value
+        at_better[0] += solver.penalised_value(response) - response.value
     if outline(bilevel.rows.z, at_better).has_domain:
         return None  # where one of these is undefined y' is no response, but SCIP would rule that x out
     if not has_linking_rows:
@@ -76,7 +77,7 @@ def _linking_slacks(bilevel: Bilevel, player: Player) -> Symbolic:
     return ca.vertcat(*slacks)
 
 
-def _with_most_slack(run: Run, number: int, z: Vector, response: Vector, slacks: Symbolic) -> Vector | None:
+def _with_most_slack(run: Run, solver: PlayerSolver, z: Vector, response: Vector, slacks: Symbolic) -> Vector | None:
     """A y' that gives up half of the response's gain, and so stays feasible as x moves a little.
 
     At z's x, it solves
@@ -84,7 +85,7 @@ def _with_most_slack(run: Run, number: int, z: Vector, response: Vector, slacks:
         max u  subject to  the follower's rows,  s_i(x, y') >= u,  f(x, y') <= (f(z) + f(response)) / 2.
     """
     bilevel = run.bilevel
-    player = bilevel.players[number]
+    player = solver.player
     assert player.objective is not None
     least_slack = ca.SX.sym("least")
     lower, upper = bilevel.holding(z, player.variables)
@@ -99,6 +100,6 @@ def _with_most_slack(run: Run, number: int, z: Vector, response: Vector, slacks:
     point = program.minimise(
         -least_slack, cutoff=-_LEAST_CUT_SLACK, gap=_CUT_SLACK_GAP, work=_CUT_SLACK_WORK, tolerance=RESPONSE_FEASIBILITY
     ).point
-    if point is None or run.levels.followers.players[number].violation(point) > RESPONSE_FEASIBILITY:
+    if point is None or solver.violation(point) > RESPONSE_FEASIBILITY:
         return None
     return np.clip(point[:-1], lower, upper)

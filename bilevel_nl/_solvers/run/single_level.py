@@ -12,13 +12,15 @@ from bilevel_nl._backends.complementarity.homotopy import MpecSolver
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Vector
-from bilevel_nl._model.bilevel import Bilevel, Multipliers
+from bilevel_nl._model.bilevel import Bilevel, Multipliers, Player
 from bilevel_nl._reformulations.kkt import KktForm
 from bilevel_nl._reformulations.value_function_cuts import with_cuts
 
 _WEIGHT_OF_Y = 1e-3  # in the distance to a point: the follower will choose y anyway, so it is x that should stay
 _PROJECTION_NUDGES = (0.0, 0.5)  # of the start: at the point itself a broken row may have no slope
 _PROJECTION_FIRST_PRODUCT = 0.1  # the homotopy's first bound on the pairs; tighter than usual, to stay near the point
+
+_MOST_KEPT_SOLVERS = 16  # more than a lone follower needs; among many, the same ones seldom need cuts twice
 
 
 class SingleLevelForm:
@@ -29,13 +31,14 @@ class SingleLevelForm:
         self._bilevel = bilevel
         self._clock = clock
         self._tolerance = tolerance
-        self._solvers: dict[tuple[int, ...], MpecSolver] = {}
+        self._solvers: dict[tuple[Player, ...], MpecSolver] = {}
 
-    def solver(self, cuts: tuple[int, ...] = ()) -> MpecSolver:
-        """`cuts` names the player of each cut."""
+    def solver(self, cuts: tuple[Player, ...] = ()) -> MpecSolver:
+        """`cuts` has the player of each cut."""
         if cuts not in self._solvers:
-            players = [self._bilevel.players[number] for number in cuts]
-            mpec = with_cuts(self.kkt.mpec, players, self._bilevel)
+            if len(self._solvers) >= _MOST_KEPT_SOLVERS:
+                del self._solvers[next(key for key in self._solvers if key)]
+            mpec = with_cuts(self.kkt.mpec, cuts, self._bilevel)
             self._solvers[cuts] = MpecSolver(mpec, self._clock, self._tolerance)
         return self._solvers[cuts]
 

@@ -193,7 +193,7 @@ def _kkt_of_continuous_part(follower: PlayerSolver, in_z: Lpec) -> Mpec | None:
         return None
     bilevel = follower.bilevel
     rows = Functions.affine(bilevel.rows.z, in_z.matrix)
-    part_solver, *_ = follower.part(continuous)
+    part_solver = follower.part(continuous)
     part = replace(part_solver.player, rows=rows.take(part_solver.player.row_indices), integers=indices([]))
     kkt = KktForm(replace(bilevel, rows=rows, row_lower=in_z.row_lower, row_upper=in_z.row_upper, players=[part]))
     mpec = kkt.mpec

@@ -14,6 +14,7 @@ import numpy as np
 from bilevel_nl._backends.complementarity.homotopy import Bounds, MpecSolver
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import FEASIBILITY
+from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._reformulations.flatness import rescaled_at
 from bilevel_nl._solvers.local.relax import watcher
@@ -79,8 +80,8 @@ class _Descent:
     def _with_present_cuts(self, w: Vector) -> tuple[MpecSolver, Bounds, Vector]:
         """The form's solver, its bounds, and w at its length. The data of the cuts are variables that are held."""
         bilevel = self._run.bilevel
-        solver = self._form.solver(tuple(cut.player for cut in self._cuts))
-        data = np.concatenate([[], *(cut.parameters(bilevel) for cut in self._cuts)])
+        solver = self._form.solver(tuple(cut.solver.player for cut in self._cuts))
+        data = np.concatenate([[], *(cut.parameters() for cut in self._cuts)])
         lower = np.r_[solver.mpec.lower[: self._size], data]
         upper = np.r_[solver.mpec.upper[: self._size], data]
         if self._start.bounds is not None:
@@ -180,17 +181,18 @@ class _Descent:
         any_was_too_strict = False
         if not self._start.cuts_only:
             for k, cut in enumerate(self._cuts):
-                self._cuts[k], was_too_strict = cut.renewed(run.bilevel, players[cut.player], z)
+                self._cuts[k], was_too_strict = cut.renewed(z)
                 any_was_too_strict |= was_too_strict
         verdict = check(run.model, players, z, thorough=False)
         if verdict.better is not None:
             return self._add_cut(w, *verdict.better)
         return any_was_too_strict
 
-    def _add_cut(self, w: Vector, player: int, response: Outcome) -> bool:
+    def _add_cut(self, w: Vector, numbers: tuple[int, ...], response: Outcome) -> bool:
         """Returns whether the descent should go on with it."""
         run = self._run
-        follower = run.structure.followers[player]
+        solver = run.levels.followers.of(numbers)
+        follower = solver.structure
         if follower.player.objective is None:
             return False
         if run.bilevel.violation(response.point) <= _NOTED_VIOLATION:
@@ -198,17 +200,21 @@ class _Descent:
         is_known = any(largest(response.point - cut.response.point) <= SAME_RESPONSE for cut in self._cuts)
         if not is_known:
             most = _ROUNDS_OF_CUTS if self._start.cuts_only else _CUTS_BESIDE_KKT
-            self._cuts = [*self._cuts, ValueCut(player, response)][-most:]
-            self._note_lead(response)
+            self._cuts = [*self._cuts, ValueCut(solver, response)][-most:]
+            self._note_lead(solver, response)
         if self._kkt_is_exact and follower.is_polyhedral:
             return False  # the KKT form was only too flat to be solved accurately
         run.progress.step("cut", w, 0.0, "the follower prefers another reply")
         return True
 
-    def _note_lead(self, response: Outcome) -> None:
-        """The first response that a lone follower prefers is a start in another basin."""
+    def _note_lead(self, solver: PlayerSolver, response: Outcome) -> None:
+        """Outside a game, the first response that is preferred is a start in another basin."""
         levels = self._run.levels
-        if self._result.leads or len(levels.bilevel.players) != 1:
+        followers = levels.followers
+        if self._result.leads or followers.merged is None:
             return
-        w = levels.kkt.lift(response.point, levels.followers.gather([response.multipliers]))
+        if solver is followers.merged:
+            w = levels.kkt.lift(response.point, followers.gather([response.multipliers]))
+        else:
+            w = levels.lift(followers.with_multipliers(response.point))
         self._result.leads.append(Start(w, ON_BRANCH, feasible=True, bounds=self._start.bounds))

@@ -9,7 +9,6 @@ import numpy as np
 from bilevel_nl._backends.outcome import Outcome
 from bilevel_nl._follower.solver import IN_BASIN, PlayerSolver
 from bilevel_nl._model.algebra.sparse import Vector, largest
-from bilevel_nl._model.bilevel import Bilevel
 
 SAME_RESPONSE = 1e-4  # two responses this near are one: Ipopt stops about 1e-5 short of a flat minimum
 _IDLE_MULTIPLIER = 1e-7  # Ipopt leaves less than this on a row that is not active
@@ -26,21 +25,22 @@ class ValueCut:
     nothing, unless no row with a multiplier moves with x.
     """
 
-    player: int
+    solver: PlayerSolver
     response: Outcome
 
-    def parameters(self, bilevel: Bilevel) -> Vector:
+    def parameters(self) -> Vector:
         """The values of the variables that `with_cuts` adds for this cut: y', m and m'g(x', y')."""
-        player = bilevel.players[self.player]
+        player = self.solver.player
         point = self.response.point
-        multipliers = self._multipliers(bilevel)
+        multipliers = self._multipliers()
         return np.r_[point[player.variables], multipliers, multipliers @ player.rows(point)]
 
-    def renewed(self, bilevel: Bilevel, solver: PlayerSolver, z: Vector) -> tuple[ValueCut, bool]:
+    def renewed(self, z: Vector) -> tuple[ValueCut, bool]:
         """The cut with its response followed to z's x, and whether the old one held z back further than it does."""
+        solver = self.solver
         player = solver.player
         assert player.objective is not None
-        multipliers = self._multipliers(bilevel)
+        multipliers = self._multipliers()
         start = z.copy()
         start[solver.y] = self.response.point[solver.y]
         change_in_rows = player.rows(start) - player.rows(self.response.point)
@@ -56,11 +56,11 @@ class ValueCut:
 
         was_binding = abs(old_limit - player.objective.value(z)) <= _BINDING_CUT
         is_looser = followed.value > old_limit + _LOOSER_CUT
-        return ValueCut(self.player, followed), bool(was_binding and is_looser)
+        return ValueCut(solver, followed), bool(was_binding and is_looser)
 
-    def _multipliers(self, bilevel: Bilevel) -> Vector:
+    def _multipliers(self) -> Vector:
         """Of the rows that move with the others' variables."""
-        player = bilevel.players[self.player]
+        player = self.solver.player
         pattern = player.rows.pattern
         is_others = ~np.isin(pattern.column, player.variables)
         is_moving = np.isin(np.arange(len(player.rows)), pattern.row[is_others])

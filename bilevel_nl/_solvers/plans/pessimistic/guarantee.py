@@ -117,7 +117,7 @@ class _PessimisticPlan:
         run = self._run
         model = run.model
         run.progress.log.say("Next: a follower that also wishes the leader a little ill.")
-        weights = [_PERTURBATION * abs(model.scale / player.scale) for player in run.bilevel.players]
+        weights = [_PERTURBATION * abs(model.scale / member.scale) for member in run.bilevel.members]
         perturbed = Model(with_perturbed_followers(model.problem, model.partition, weights), run.options.objno)
         inner, halt = self._solve_optimistic(perturbed, _PERTURBED_TIME)
         guarantee = self._offer_best_of(inner)
