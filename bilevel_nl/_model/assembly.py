@@ -14,6 +14,7 @@ from bilevel_nl._model.scaling.scaled import Scaling
 from .bilevel import Bilevel, Member, Player, Prices
 from .evaluators import Evaluators
 from .formulas import Formula, Formulas, summed, variables_of_terms
+from .grouping import players_of
 from .partition import LEADER, Share, bad_model
 from .price_tags import PriceTag
 
@@ -34,7 +35,7 @@ class _Assembly:
     def bilevel(self, price_tags: list[PriceTag]) -> Bilevel:
         scaling = self._scaling
         kept_items = self._evaluators.n + self._tidied.kept
-        players = [self._player([position]) for position in range(len(self._evaluators.partition.followers))]
+        players = [self._player(positions) for positions in players_of(self._evaluators)]
         objective, scale = self._leader_objective()
         return Bilevel(
             objective=objective,
