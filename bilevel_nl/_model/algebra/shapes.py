@@ -82,6 +82,7 @@ def together(a: Shape, b: Shape) -> Shape:
 def of_operation(opcode: int, operands: list[Shape], same_operands: bool = False) -> Shape:
     """`same_operands` says that the first and the last are one node, which makes a product a square."""
     operator = OPERATORS[opcode]
+    operands = [shape_of(*a) if a.orders is NO_ORDERS else a for a in operands]  # a plain `Shape` has no orders yet
     is_constant = all(a.curvature == CONSTANT for a in operands)
     shape = UNKNOWN_SHAPE
     try:
