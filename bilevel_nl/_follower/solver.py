@@ -17,7 +17,7 @@ from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, largest
-from bilevel_nl._model.bilevel import Multipliers, Place, Player, excess
+from bilevel_nl._model.bilevel import Multipliers, Placement, Player, excess
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerStructure
 
@@ -134,7 +134,7 @@ class PlayerSolver:
             integers=np.intersect1d(player.integers, y),
             members=[],
             objectives=None,
-            place=Place(np.arange(self.bilevel.n), rows),
+            place=Placement(np.arange(self.bilevel.n), rows),
         )
         if len(player.members) > 1:
             assert player.objectives is not None

@@ -13,7 +13,7 @@ from bilevel_nl._model.scaling.scaled import Scaling
 
 from .bilevel import Bilevel, Member, Player, Prices
 from .evaluators import Evaluators
-from .formulas import Formula, Formulas, summed, variables_of_terms
+from .formulas import Formulas, ScaledExpansion, summed, variables_of_terms
 from .grouping import players_of
 from .partition import LEADER, Share, bad_model
 from .price_tags import PriceTag
@@ -87,7 +87,9 @@ class _Assembly:
             own = indices([evaluators.follower_objective[k] for k in in_file])
             scales = scaling.follower_scales(own, y, [self._problem.maximise[k] for k in in_file])
             objectives = scaling.functions.take(own).scaled(np.array(scales))
-            written = [Formula(expansions[index], evaluators.bodies[index], scale) for index, scale in zip(own, scales)]
+            written = [
+                ScaledExpansion(expansions[index], evaluators.bodies[index], scale) for index, scale in zip(own, scales)
+            ]
             formulas = Formulas(graph, written, self._row_formulas, y)
             if len(shares) == 1:
                 objective = objectives
@@ -124,9 +126,9 @@ class _Assembly:
         )
 
     @cached_property
-    def _row_formulas(self) -> list[Formula]:
+    def _row_formulas(self) -> list[ScaledExpansion]:
         return [
-            Formula(self._evaluators.expansions[row], self._evaluators.bodies[row], factor)
+            ScaledExpansion(self._evaluators.expansions[row], self._evaluators.bodies[row], factor)
             for row, factor in zip(self._tidied.kept.tolist(), self._scaling.row_scale.tolist())
         ]
 

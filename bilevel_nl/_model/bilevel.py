@@ -63,7 +63,7 @@ class Member:
     scale: float  # its objective or mapping here is the file's times this; negative if it maximises
 
 
-class Place(NamedTuple):
+class Placement(NamedTuple):
     """Where a piece lies in the player that it was taken from."""
 
     columns: Indices  # the piece's point is the whole's z[columns]
@@ -87,10 +87,10 @@ class Player:
     members: list[Member] = dataclasses.field(default_factory=list)  # none for a part of one
     objectives: Functions | None = None  # a function for each member; they add up to `objective`
     formulas: Formulas | None = None  # without them it is not split into pieces
-    place: Place | None = None  # if it is taken from another player
+    place: Placement | None = None  # if it is taken from another player
 
     @property
-    def whereabouts(self) -> Place:
+    def whereabouts(self) -> Placement:
         """Its `place`, which it must have."""
         assert self.place is not None
         return self.place

@@ -19,7 +19,7 @@ from bilevel_nl._model.algebra.symbolic import Symbolic
 from .evaluators import nodes_depending_on
 
 
-class Formula(NamedTuple):
+class ScaledExpansion(NamedTuple):
     """factor * (the expansion + the body's linear terms), in the graph's units."""
 
     expansion: Expansion
@@ -27,7 +27,7 @@ class Formula(NamedTuple):
     factor: float = 1.0
 
 
-def summed(formulas: Iterable[Formula]) -> Expansion:
+def summed(formulas: Iterable[ScaledExpansion]) -> Expansion:
     total = Expansion()
     for expansion, body, factor in formulas:
         in_body = () if body is None else zip(body.columns, body.coefficients)
@@ -48,7 +48,9 @@ def variables_of_terms(graph: Graph, expansions: Iterable[Expansion], z: Symboli
 class Formulas:
     """The player minimises the sum of `objectives` over y. `rows` has every row of its `Bilevel`."""
 
-    def __init__(self, graph: Graph, objectives: Sequence[Formula], rows: Sequence[Formula], y: Indices) -> None:
+    def __init__(
+        self, graph: Graph, objectives: Sequence[ScaledExpansion], rows: Sequence[ScaledExpansion], y: Indices
+    ) -> None:
         self.graph = graph
         self.rows = rows
         self._objectives = objectives

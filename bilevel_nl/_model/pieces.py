@@ -17,8 +17,8 @@ from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.lowering import build_functions
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, indices
 
-from .bilevel import Bilevel, Member, Place, Player
-from .formulas import Formula, Formulas, small_copy, summed, variables_of_terms
+from .bilevel import Bilevel, Member, Placement, Player
+from .formulas import Formulas, ScaledExpansion, small_copy, summed, variables_of_terms
 
 
 class Splitter:
@@ -92,7 +92,7 @@ class Splitter:
             members=[_renumbered(member, columns) for member in members],
             objectives=objectives,
             formulas=Formulas(graph, _as_formulas(expansions[m:]), _as_formulas(expansions[:m]), own_y),
-            place=Place(columns, rows),
+            place=Placement(columns, rows),
         )
         bilevel = Bilevel(
             objective=Functions.affine(functions.z, Sparse.of((1, len(columns)))),
@@ -115,5 +115,5 @@ def _renumbered(member: Member, columns: Indices) -> Member:
     return replace(member, variables=np.searchsorted(columns, member.variables))
 
 
-def _as_formulas(expansions: list[Expansion]) -> list[Formula]:
-    return [Formula(expansion) for expansion in expansions]
+def _as_formulas(expansions: list[Expansion]) -> list[ScaledExpansion]:
+    return [ScaledExpansion(expansion) for expansion in expansions]

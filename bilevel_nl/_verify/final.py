@@ -17,7 +17,7 @@ from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._io.problem import VAR
 from bilevel_nl._model.algebra.sparse import Vector
-from bilevel_nl._model.bilevel import Multipliers, Place
+from bilevel_nl._model.bilevel import Multipliers, Placement
 from bilevel_nl._model.model import Model
 
 from .feasibility import check_feasibility
@@ -72,7 +72,7 @@ class _Judged(NamedTuple):
 
     verdict: Verdict
     solver: PlayerSolver
-    place: Place
+    place: Placement
 
 
 class _PlayerCheck:
@@ -87,7 +87,7 @@ class _PlayerCheck:
 
     def verdict(self) -> Verdict:
         """Once a member is seen to move, the rest are searched only briefly, so as to give all that would."""
-        everything = Place(np.arange(len(self._z)), np.arange(len(self._solver.player.rows)))
+        everything = Placement(np.arange(len(self._z)), np.arange(len(self._solver.player.rows)))
         verdict = Verdict()
         moving = []
         for judged in self._judge(self._solver, everything):
@@ -103,7 +103,7 @@ class _PlayerCheck:
         first = moving[0]
         return first.verdict if first.solver is self._solver else replace(first.verdict, better=self._joined(moving))
 
-    def _judge(self, solver: PlayerSolver, place: Place) -> Iterator[_Judged]:
+    def _judge(self, solver: PlayerSolver, place: Placement) -> Iterator[_Judged]:
         members = solver.player.members
         z = self._z[place.columns]
         sizes = self._sizes_in_file[[member.number for member in members]]
@@ -126,7 +126,7 @@ class _PlayerCheck:
             smaller = solver.subgroups(in_doubt)
         for piece in smaller:
             columns, rows = piece.player.whereabouts
-            yield from self._judge(piece, Place(place.columns[columns], place.rows[rows]))
+            yield from self._judge(piece, Placement(place.columns[columns], place.rows[rows]))
 
     def _joined(self, moving: list[_Judged]) -> tuple[tuple[int, ...], Outcome]:
         """One response of all these, with their objectives' value and the multipliers of their rows alone."""
@@ -148,7 +148,7 @@ class _PlayerCheck:
         return tuple(sorted(numbers)), Outcome(status, point, value, replace(multipliers, rows=multipliers.rows[rows]))
 
 
-def _joint_verdict(model: Model, solver: PlayerSolver, place: Place, gains: JointGains) -> Verdict:
+def _joint_verdict(model: Model, solver: PlayerSolver, place: Placement, gains: JointGains) -> Verdict:
     """On the members that one solve decides. A pass says nothing of those whose most gain is above their allowance."""
     members = solver.player.members
     scales = np.abs([member.scale for member in members])
@@ -171,7 +171,7 @@ def _would_move(label: str, gain: float, better: tuple[tuple[int, ...], Outcome]
 
 
 def _check_alone(
-    model: Model, solver: PlayerSolver, z: Vector, place: Place, size_in_file: float, thorough: bool
+    model: Model, solver: PlayerSolver, z: Vector, place: Placement, size_in_file: float, thorough: bool
 ) -> Verdict:
     """With f its value at z, and phi its least value at that x, solving afresh gives  bound <= phi <= least.
 
