@@ -8,6 +8,9 @@ where N is a node-arc incidence matrix, t = x - lower has the tolls above their 
 toll, and neither cost nor slope is negative. The flow must come from one node, or go to one, and no capacity may be
 below its total. Then the demand between each two ends is fixed, and a best response is any that sends it along
 shortest paths, plus cycles of length zero. So the part is exactly one commodity for each origin and destination.
+
+The rows may have any factors and signs, and one node's may be left out. A row may also be an inequality: its slack is
+then one more arc, to or from that node, which costs nobody anything.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
-from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, accumulate, renumber
+from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, accumulate, components, renumber
 from bilevel_nl._model.bilevel import Bilevel, Player
 
 _MOST_NETWORK_NODES = 1500  # distances between all of them are held at once, and take cubic time
@@ -57,7 +60,7 @@ class Commodity(NamedTuple):
 
 
 class _ArcCosts(NamedTuple):
-    """Those of `Arcs`, for each of the follower's variables, in the file's units of flow."""
+    """Those of `Arcs`, for each of the follower's variables and slacks, in the file's units of flow."""
 
     toll: Indices
     cost: Vector
@@ -66,20 +69,26 @@ class _ArcCosts(NamedTuple):
     rate: Vector
 
 
+class _Balances(NamedTuple):
+    """incidence flow = supply. The arcs are the follower's variables and then the slacks. A tail has the +1."""
+
+    incidence: Sparse
+    supply: Vector
+    capacity: Vector
+
+
 def commodities_of(bilevel: Bilevel, player: Player, lower: Vector) -> list[Commodity] | None:
     """None unless the follower has this form. `lower` has the least value of each of the leader's variables."""
     balances = _flow_balances(bilevel, player)
     if balances is None:
         return None
-    incidence, supply = balances
-    costs = _arc_costs(bilevel, player, lower)
+    incidence, supply, capacity = balances
+    costs = _arc_costs(bilevel, player, lower, len(capacity))
     if costs is None:
         return None
-    y = player.variables
-    capacity = bilevel.upper[y] * bilevel.units[y]
 
     part = incidence.blocks()
-    part_of_arc, part_of_node = part[: len(y)], part[len(y) :]
+    part_of_arc, part_of_node = part[: len(capacity)], part[len(capacity) :]
     commodities = []
     for label in np.unique(part_of_node).tolist():
         arcs = np.flatnonzero(part_of_arc == label)
@@ -89,7 +98,7 @@ def commodities_of(bilevel: Bilevel, player: Player, lower: Vector) -> list[Comm
         sinks = np.flatnonzero(net_supply < 0)
         if min(len(sources), len(sinks)) != 1 or len(nodes) > _MOST_NETWORK_NODES:
             return None
-        if np.any(capacity[arcs] < net_supply[sources].sum()):
+        if np.any(capacity[arcs] < (1 - ROUNDING) * net_supply[sources].sum()):
             return None
         tail, head = _ends_of_arcs(incidence, arcs, nodes)
         per_unit = Arcs(
@@ -103,30 +112,52 @@ def commodities_of(bilevel: Bilevel, player: Player, lower: Vector) -> list[Comm
     return commodities
 
 
-def _flow_balances(bilevel: Bilevel, player: Player) -> tuple[Sparse, Vector] | None:
-    """N and the supply, if the follower's rows and lower bounds are those of a flow. An arc's tail has the +1."""
+def _flow_balances(bilevel: Bilevel, player: Player) -> _Balances | None:
+    """None unless the follower's rows and lower bounds are those of a flow."""
     y = player.variables
     rows = player.row_indices
     matrix = player.rows.linear.take_columns(y).scale_columns(1 / bilevel.units[y]).canonical()
     involves_x = len(matrix.value) < len(player.rows.linear.value)
-    if involves_x or np.any(bilevel.row_lower[rows] != bilevel.row_upper[rows]):
+    if involves_x or np.any(bilevel.lower[y] != 0):
         return None
+    factors = _factors_of_balances(matrix)
+    if factors is None:
+        return None
+    incidence = replace(matrix, value=matrix.value / factors[matrix.row])
+    first = (bilevel.row_lower[rows] - player.rows.constant) / factors
+    second = (bilevel.row_upper[rows] - player.rows.constant) / factors
+
+    # The supply is the finite limit, or the larger of two. A slack then takes the flow that the other limit spares.
+    is_first = np.isinf(second) | (np.isfinite(first) & (np.abs(first) >= np.abs(second)))
+    supply = np.where(is_first, first, second)
+    spared = supply - np.where(is_first, second, first)
+    loose = np.flatnonzero(spared)
+    slacks = Sparse.of((len(rows), len(y) + len(loose)), loose, len(y) + np.arange(len(loose)), np.sign(spared[loose]))
+    return _Balances(incidence + slacks, supply, np.r_[bilevel.upper[y] * bilevel.units[y], np.abs(spared[loose])])
+
+
+def _factors_of_balances(matrix: Sparse) -> Vector | None:
+    """A divisor for each row that leaves each column of this canonical matrix with a +1, a -1, or one of each."""
+    count = matrix.shape[0]
     norms = matrix.row_norms()
-    incidence = matrix.scale_rows(1 / norms)
-    supply = (bilevel.row_lower[rows] - player.rows.constant) / norms
-
-    # These counts reach that of all entries only if each is +1 or -1, and no arc has two of either.
-    arcs_with_tail = len(np.unique(incidence.column[incidence.value == 1]))
-    arcs_with_head = len(np.unique(incidence.column[incidence.value == -1]))
-    if arcs_with_tail + arcs_with_head < len(incidence.value):
+    ends = np.diff(matrix.column_starts())
+    if np.any(np.abs(matrix.value) != norms[matrix.row]) or not np.all(norms > 0) or not np.isin(ends, (1, 2)).all():
         return None
-    is_each_variable_an_arc = len(np.unique(incidence.column)) == len(y)
-    if not is_each_variable_an_arc or np.any(bilevel.lower[y] != 0):
+
+    # Vertex i is row i as it stands, and vertex count + i is that row negated. An edge joins those that go together.
+    one = np.flatnonzero(np.diff(matrix.column) == 0)  # an arc's first entry, of two
+    other = one + 1
+    have_one_sign = (matrix.value[one] > 0) == (matrix.value[other] > 0)
+    here = matrix.row[one]
+    there = matrix.row[other] + np.where(have_one_sign, count, 0)
+    label = components(2 * count, np.r_[here, here + count], np.r_[there, (there + count) % (2 * count)])
+    as_it_stands, negated = label[:count], label[count:]
+    if np.any(as_it_stands == negated):
         return None
-    return incidence, supply
+    return np.where(as_it_stands < negated, norms, -norms)
 
 
-def _arc_costs(bilevel: Bilevel, player: Player, lower: Vector) -> _ArcCosts | None:
+def _arc_costs(bilevel: Bilevel, player: Player, lower: Vector, arc_count: int) -> _ArcCosts | None:
     """None unless each arc has at most one toll, which is also the only variable that F multiplies its flow by."""
     x = bilevel.x
     y = player.variables
@@ -135,18 +166,19 @@ def _arc_costs(bilevel: Bilevel, player: Player, lower: Vector) -> _ArcCosts | N
     untolled[x] = lower
     paid = player.field.linear.take_columns(x).scale_rows(1 / units).canonical()
     earned = bilevel.objective.hessian(untolled).take_rows(y).take_columns(x).scale_rows(1 / units).canonical()
-    cost = player.field(untolled) / units
-    loss = bilevel.objective.gradient(untolled)[y] / units
+    of_slacks = np.zeros(arc_count - len(y))
+    cost = np.r_[player.field(untolled) / units, of_slacks]
+    loss = np.r_[bilevel.objective.gradient(untolled)[y] / units, of_slacks]
 
-    toll = np.full(len(y), _NO_TOLL)
+    toll = np.full(arc_count, _NO_TOLL)
     toll[paid.row] = paid.column
     has_arc_with_two_tolls = len(np.unique(paid.row)) < len(paid.row)
     if has_arc_with_two_tolls or np.any(toll[earned.row] != earned.column):
         return None
     if np.any(paid.value < 0) or np.any(cost < 0):
         return None
-    slope = accumulate(paid.row, paid.value, len(y))
-    rate = accumulate(earned.row, earned.value, len(y))
+    slope = accumulate(paid.row, paid.value, arc_count)
+    rate = accumulate(earned.row, earned.value, arc_count)
 
     # A cycle of length zero could carry any flow, so the leader must not gain from an arc while it is free.
     gains_while_free = (loss < 0) | ((rate < 0) & (slope == 0))

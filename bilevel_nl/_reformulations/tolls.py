@@ -23,6 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_nl._model.algebra.implied import Box, harmless_levels
 from bilevel_nl._model.algebra.sparse import Indices, Vector, accumulate, indices
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Lpec
@@ -63,7 +64,7 @@ def toll_program(bilevel: Bilevel, player: Player, leader: Lpec) -> Lpec | None:
         if bounded is None:
             return None
         bounded_commodities.append(bounded)
-    highest = _highest_useful_tolls(leader, bounded_commodities, toll_range)
+    highest = _highest_useful_tolls(leader, bounded_commodities, Box(lower, upper))
     if not np.isfinite(highest).all():
         return None
 
@@ -117,21 +118,22 @@ def _on_usable_arcs(commodity: Commodity, toll_range: Vector) -> _BoundedCommodi
     return _BoundedCommodity(Commodity(o, d, arcs.where(is_usable)), most_paid[is_usable])
 
 
-def _highest_useful_tolls(leader: Lpec, commodities: list[_BoundedCommodity], toll_range: Vector) -> Vector:
+def _highest_useful_tolls(leader: Lpec, commodities: list[_BoundedCommodity], box: Box) -> Vector:
     """An upper bound on each t that some optimal solution meets.
 
     Above the most that any commodity would pay, a toll's arcs are on no shortest path. Lowering it to that level keeps
-    every distance, so the same flows are still a best response. That does not harm the leader if the toll is in none
-    of its rows, and its own cost is not negative. Any other toll keeps its whole range.
+    every distance, so the same flows are still a best response. That does not harm the leader if the toll's own cost is
+    not negative, and it stays where the leader's rows hold whatever the other tolls are. Any other keeps its range.
     """
+    toll_range = box.upper - box.lower
     prohibitive = np.zeros(len(toll_range))
     for commodity, most_paid in commodities:
         is_tolled = commodity.arcs.is_tolled
         np.maximum.at(prohibitive, commodity.arcs.toll[is_tolled], most_paid[is_tolled])
-    prohibitive[leader.integers] = np.ceil(prohibitive[leader.integers]) + 1
-    is_in_a_row = np.isin(np.arange(len(toll_range)), leader.matrix.column)
-    can_be_lowered = (leader.cost >= 0) & ~is_in_a_row
-    return np.where(can_be_lowered, np.minimum(prohibitive, toll_range), toll_range)
+    keeps_rows = np.ceil(harmless_levels(leader.matrix, leader.row_lower, leader.row_upper, box))
+    enough = np.maximum(prohibitive, keeps_rows - box.lower)
+    enough[leader.integers] = np.ceil(enough[leader.integers]) + 1
+    return np.where(leader.cost >= 0, np.minimum(enough, toll_range), toll_range)
 
 
 # Rows

@@ -22,7 +22,7 @@ from bilevel_nl._model.algebra.implied import implied_bounds
 from bilevel_nl._model.algebra.lattice import NEAR_WHOLE
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices
 from bilevel_nl._model.evaluators import Evaluators
-from bilevel_nl._model.partition import LEADER
+from bilevel_nl._model.ranges import LevelRanges
 
 from .rewriting import Rewriting
 
@@ -48,7 +48,7 @@ class _BigMRow(NamedTuple):
 
 
 def tighten_big_m(evaluators: Evaluators) -> Rewriting | None:
-    """The step of presolve. `_tightened` has the argument for one row, and `ranges` that for the bounds it uses."""
+    """The step of presolve. `_tightened` has the argument for one row, and ranges.py that for the bounds it uses."""
     problem = evaluators.problem
     if not problem.integers:
         return None
@@ -57,7 +57,9 @@ def tighten_big_m(evaluators: Evaluators) -> Rewriting | None:
     if not big_m_rows:
         return None
 
-    lower, upper = linear_rows.ranges()
+    ranges = LevelRanges.in_file(evaluators).box
+    lower = np.where(linear_rows.is_binary, linear_rows.stated_lower, ranges.lower)
+    upper = np.where(linear_rows.is_binary, linear_rows.stated_upper, ranges.upper)
     new = replace(
         problem,
         graph=copy.deepcopy(problem.graph),
@@ -194,34 +196,8 @@ class _LinearRows:
 
         # A bound that a big-M row implies may not hold once that is cut down, so it makes no variable binary.
         self._is_integer = np.isin(np.arange(evaluators.n), indices(problem.integers))
-        self._stated_lower, self._stated_upper = self._stated_bounds(np.array(problem.lower), np.array(problem.upper))
-        self.is_binary: Mask = self._is_integer & (self._stated_upper - self._stated_lower == 1)
-
-    def ranges(self) -> tuple[Vector, Vector]:
-        """Bounds that hold at every solution, and at every choice that a follower has there.
-
-        A solution meets all rows, so all of them bound the leader's variables. A follower may choose whatever its own
-        rows allow, so only those bound its variables, with everyone else's within the bounds that all rows give.
-        """
-        all_rows = np.ones(len(self.in_file), dtype=bool)
-        feasible_lower, feasible_upper = self._implied(all_rows, self._stated_lower, self._stated_upper)
-        lower, upper = feasible_lower.copy(), feasible_upper.copy()
-        for follower in np.unique(self._variable_owner[self._variable_owner != LEADER]):
-            chosen = self._variable_owner == follower
-            choice_lower, choice_upper = self._implied(
-                self._row_owner == follower,
-                np.where(chosen, self._stated_lower, feasible_lower),
-                np.where(chosen, self._stated_upper, feasible_upper),
-            )
-            lower[chosen] = choice_lower[chosen]
-            upper[chosen] = choice_upper[chosen]
-
-        as_stated = self.is_binary | (lower > upper)
-        lower[as_stated] = self._stated_lower[as_stated]
-        upper[as_stated] = self._stated_upper[as_stated]
-        lower[self._is_integer] = np.floor(lower[self._is_integer])
-        upper[self._is_integer] = np.ceil(upper[self._is_integer])
-        return lower, upper
+        self.stated_lower, self.stated_upper = self._stated_bounds(np.array(problem.lower), np.array(problem.upper))
+        self.is_binary: Mask = self._is_integer & (self.stated_upper - self.stated_lower == 1)
 
     def _stated_bounds(self, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         """The file's bounds, with each row of one variable that has that variable's owner. An integer's are whole."""
@@ -229,11 +205,8 @@ class _LinearRows:
         is_bound = np.bincount(matrix.row, minlength=len(self.in_file)) == 1
         owners_differ = self._row_owner[matrix.row] != self._variable_owner[matrix.column]
         is_bound[matrix.row[owners_differ]] = False
-        lower, upper = self._implied(is_bound, lower, upper)
+        rows = np.flatnonzero(is_bound)
+        lower, upper = implied_bounds(matrix.take_rows(rows), self.lower[rows], self.upper[rows], lower, upper)
         lower[self._is_integer] = np.ceil(lower[self._is_integer] - NEAR_WHOLE)
         upper[self._is_integer] = np.floor(upper[self._is_integer] + NEAR_WHOLE)
         return lower, upper
-
-    def _implied(self, which: Mask, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        rows = np.flatnonzero(which)
-        return implied_bounds(self.matrix.take_rows(rows), self.lower[rows], self.upper[rows], lower, upper)

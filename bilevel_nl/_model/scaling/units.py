@@ -32,6 +32,9 @@ _WEIGHT_OF_WRITTEN_UNIT = 0.005  # that a variable is near one as written, which
 _SLIGHT_CONSTANT = 2.0**-12  # below this, times its row's coefficients if those are under one, a constant is slight
 _CONSTANT_OF_ROUNDING = 1e-13  # relative to its terms or those coefficients: what rounding may have left of a zero
 
+# A bound whose term is this many times every limit of its rows stands for no bound. Many of them would outvote a row.
+_IDLE_BOUND = 1e4
+
 _UNIT_LEEWAY = 3  # where units change, each size is brought only to within this many powers of two of one
 _MOST_UNIT_EXPONENT = 100  # so that a product of several units is still far from overflow
 _MOST_SIZED_EXPONENT = 100  # a higher power would turn a small error in its base's size into a huge one
@@ -68,8 +71,8 @@ def natural_units(evaluators: Evaluators, lower: Vector, upper: Vector, rows: In
     equations = SizeEquations(n, len(evaluators.functions))
     _add_polynomial_terms(equations, evaluators, weights)
     _add_nonlinear_terms(equations, evaluators, weights)
-    _add_limits(equations, evaluators, rows, lower[n + rows], upper[n + rows])
-    equations.add_products(most, _WEIGHT_OF_BOUND, (np.arange(n), -1))
+    limits = _add_limits(equations, evaluators, rows, lower[n + rows], upper[n + rows])
+    equations.add_products(_without_idle_bounds(most, evaluators, rows, limits), _WEIGHT_OF_BOUND, (np.arange(n), -1))
     equations.add_products(np.ones(n), _WEIGHT_OF_WRITTEN_UNIT, (np.arange(n), -1))
     logarithms = equations.solve(held=integers)
 
@@ -114,14 +117,33 @@ def _add_nonlinear_terms(equations: SizeEquations, evaluators: Evaluators, weigh
         equations.equate(size_of_term, evaluators.n + index, weights[index])
 
 
-def _add_limits(equations: SizeEquations, evaluators: Evaluators, rows: Indices, lower: Vector, upper: Vector) -> None:
-    """Each row has the size of its limit, less its constant, unless that is zero."""
+def _add_limits(
+    equations: SizeEquations, evaluators: Evaluators, rows: Indices, lower: Vector, upper: Vector
+) -> Vector:
+    """Each row has the size of its limit, less its constant, unless that is zero. Returns those that are not slight."""
     functions = evaluators.functions
     sizes = limit_sizes(lower, upper, functions.constant[rows])
     norms = np.minimum(functions.linear.row_norms()[rows], 1)
     sizes[sizes <= _CONSTANT_OF_ROUNDING * np.maximum(norms, evaluators.constant_sizes[rows])] = 0
     weights = np.where(sizes < _SLIGHT_CONSTANT * norms, _WEIGHT_OF_SLIGHT_CONSTANT, _WEIGHT_OF_ROW)
     equations.add_products(sizes, weights, (evaluators.n + rows, -1))
+    return np.where(weights == _WEIGHT_OF_ROW, np.nan_to_num(sizes), 0.0)
+
+
+def _without_idle_bounds(most: Vector, evaluators: Evaluators, rows: Indices, limits: Vector) -> Vector:
+    """Infinity for each bound whose least term dwarfs the limits of all the rows that a chain of rows joins it to."""
+    if not np.any(np.isfinite(most) & (most >= _IDLE_BOUND)):
+        return most
+    n = evaluators.n
+    entries = evaluators.functions.linear.take_rows(rows).canonical()
+    block = entries.blocks()
+    largest_limit = np.zeros(len(block))
+    np.maximum.at(largest_limit, block[n:], limits)
+    limit = largest_limit[block[:n]]
+    least_term = np.full(n, np.inf)
+    np.minimum.at(least_term, entries.column, np.abs(entries.value) * most[entries.column])
+    is_idle = (most >= _IDLE_BOUND) & (limit > 0) & (least_term >= _IDLE_BOUND * limit)
+    return np.where(is_idle, np.inf, most)
 
 
 def _size_of_node(

@@ -15,6 +15,8 @@ from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.tolerances import LAST_DIGITS
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.diagnosis import why_unproved
+from bilevel_nl._model.mpec import Lpec
+from bilevel_nl._reformulations.narrowed import lpec_within
 from bilevel_nl._solvers.run.fit import misfit
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
@@ -44,15 +46,23 @@ def solve(run: Run) -> None:
     BranchAndBound(run).advance(np.inf)
 
 
+def _program_of(run: Run) -> Lpec:
+    """Caps on prices take an LP for each quantity. They shorten a tree of QPs, and were not seen to help one of LPs."""
+    convex = run.levels.forms.convex
+    assert convex is not None
+    derived = run.levels.derived_bounds
+    if convex.hessian is None:
+        return lpec_within(convex, derived.for_huge_bounds)
+    return lpec_within(convex, derived.for_huge_bounds.meet(derived.on_prices))
+
+
 class BranchAndBound:
     """The tree of a run, which takes the run's best point as its incumbent and can be advanced in turns."""
 
     def __init__(self, run: Run) -> None:
-        problem = run.levels.forms.convex
-        assert problem is not None
         self._run = run
         self._tree = ComplementarityTree(
-            problem,
+            _program_of(run),
             run.clock,
             gap=run.incumbent.proof_gap,
             unit=run.bilevel.objective_unit,

@@ -6,8 +6,9 @@ Each round solves this lower-bounding problem globally, on SCIP:
                              conditions that every best response meets (_reformulations/necessary.py),
                              f(x, y) <= f(x, y')  for each y' found so far, wherever that y' is feasible.
 
-Every bilevel-feasible point satisfies these, so the optimum bounds F from below. If the follower would move at the
-solution, its response gives the next y'. Otherwise the solution is bilevel-feasible, and so optimal.
+Every bilevel-feasible point satisfies these, so the optimum bounds F from below. It still does within the bounds of
+_follower/derived_bounds.py. If the follower would move at the solution, its response gives the next y'. Otherwise the
+solution is bilevel-feasible, and so optimal.
 
 We depart from the paper in three ways. Where y' is feasible only for some x, the cut is an alternative to breaking a
 row, in place of a box of x (mlb_cuts.py). Fritz John's conditions stand in where KKT conditions may fail, and no
@@ -31,6 +32,7 @@ from bilevel_nl._model.algebra.symbolic import Symbolic
 from bilevel_nl._model.bilevel import Player
 from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._model.structure.follower import FollowerStructure
+from bilevel_nl._reformulations.narrowed import mpec_within
 from bilevel_nl._reformulations.necessary import necessary_form
 from bilevel_nl._solvers.run.fit import misfit, out_of_range
 from bilevel_nl._solvers.run.run import Run
@@ -172,7 +174,7 @@ class MlbSearch:
                 raise UnsuitedToScip(f"{player.label} has a kink or a root")
             if structure.uses_duals and not follower.is_polyhedral:
                 raise UnsuitedToScip(f"the leader uses duals, and {player.label} has curved rows")
-        return necessary_form(self._run.bilevel, smooth)
+        return mpec_within(necessary_form(self._run.bilevel, smooth), self._run.levels.derived_bounds.on_all)
 
     def _followers_with_own_conditions(self) -> Iterator[FollowerStructure]:
         """A player's members go apart if a kink or a lack of multipliers in one would void the conditions of all."""

@@ -11,6 +11,7 @@ from bilevel_nl._backends.trees.mip import solve_mip
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.options import Options
 from bilevel_nl._core.tolerances import LP_TOLERANCE
+from bilevel_nl._follower.derived_bounds import DerivedBounds
 from bilevel_nl._follower.followers import Followers, Response
 from bilevel_nl._model.algebra.sparse import Mask, Vector
 from bilevel_nl._model.bilevel import excess
@@ -38,6 +39,7 @@ class Levels:
         self.structure = structure
         self.bilevel = structure.bilevel
         self.forms = Forms(structure)
+        self.derived_bounds = DerivedBounds(structure, clock)
         self.clock = clock
         self.tolerance = float(np.clip(_SUBSOLVER_IN_TOLS * options.tol, *_SUBSOLVER_TOLERANCES))
         self.followers = Followers(structure, clock, options.seed, custom, _FOLLOWER_PROOF_WORK[options.search])

@@ -19,6 +19,7 @@ from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerKind
 from bilevel_nl._reformulations.min_max import dual_milp
+from bilevel_nl._reformulations.narrowed import lpec_within
 from bilevel_nl._reformulations.tolls import toll_program
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
@@ -40,7 +41,8 @@ def milp_of(run: Run) -> Lpec | None:
     convex = run.levels.forms.convex
     if convex is None or convex.hessian is not None:
         return None
-    program = dual_milp(run.levels.kkt, convex) or _with_tolls(run.bilevel, follower.player)
+    priced = lpec_within(convex, run.levels.derived_bounds.for_huge_bounds)
+    program = dual_milp(run.levels.kkt, priced) or _with_tolls(run.bilevel, follower.player)
     if program is None or not len(program.integers) or risk_in_mip(program) is not None:
         return None
     return program

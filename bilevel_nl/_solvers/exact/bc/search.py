@@ -12,6 +12,7 @@ from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.algebra.sparse import Sparse, largest
 from bilevel_nl._model.diagnosis import why_unproved
 from bilevel_nl._model.mpec import Lpec
+from bilevel_nl._reformulations.narrowed import lpec_within
 from bilevel_nl._solvers.run.run import Run
 
 from .form import MixedIntegerForm
@@ -46,6 +47,7 @@ def _preprocessed(run: Run, form: MixedIntegerForm, interdiction: Interdiction |
     if interdiction is not None and interdiction.is_zero_sum:
         project_out_y(form, interdiction)
         return form.relaxation
+    form.relaxation = lpec_within(form.relaxation, run.levels.derived_bounds.on_prices)
     limit_the_followers_value(form, run.levels.followers.merged)
     return with_dominated_fixed(form)
 
