@@ -21,7 +21,7 @@ from bilevel_nl._model.ranges import FAR_BOUND, LevelRanges
 from .rewriting import Rewriting
 
 
-def settle_bounds(evaluators: Evaluators) -> Rewriting | None:
+def use_implied_bounds(evaluators: Evaluators) -> Rewriting | None:
     """The step of presolve. A pair refers to its variable's bounds as they are stated, so those stay."""
     problem = evaluators.problem
     columns = np.arange(evaluators.n)
