@@ -128,13 +128,14 @@ def _failure(run: Run) -> Halt:
 
 
 def _with_point(run: Run, answer: Answer, end: Halt | Claim | None) -> Result:
-    model = run.model
+    model = run.model.original
+    z = run.model.restore(answer.z)
     code, headline = _code_and_headline(run, answer, end)
-    leader_objective, follower_objectives = model.objectives(answer.z)
+    leader_objective, follower_objectives = model.objectives(z)
     reduced_costs, row_duals = _duals(run, answer)
     warnings = list(model.warnings)
     if answer.verdict.lost_to_rounding:
-        warnings.append(why_unproved(model, "the follower's reply"))
+        warnings.append(why_unproved(run.model, "the follower's reply"))
     lines = [
         messages.values_line(run, answer),
         messages.verified_line(run, answer),
@@ -147,7 +148,7 @@ def _with_point(run: Run, answer: Answer, end: Halt | Claim | None) -> Result:
         method=answer.method,
         leader_objective=leader_objective,
         follower_objectives=tuple(follower_objectives),
-        values=_by_name(model.problem, VAR, model.in_file(answer.z).tolist()),
+        values=_by_name(model.problem, VAR, model.in_file(z).tolist()),
         multipliers=_by_name(model.problem, ROW, row_duals),
         reduced_costs=_by_name(model.problem, VAR, reduced_costs),
         verified=_verification(run, answer),
@@ -182,12 +183,11 @@ def _by_name(problem: Problem, kind: int, values: list[float]) -> dict[str, floa
 
 def _duals(run: Run, answer: Answer) -> tuple[list[float], list[float]]:
     """Those of the variables' bounds and of the rows, in the file's terms. There are none without a KKT point."""
-    if answer.w is None:
+    duals = run.verifier.duals(answer)
+    if duals is None:
         return [], []
-    of_certificate = answer.certificate.multipliers if answer.certificate else None
-    multipliers = run.levels.kkt.multipliers(answer.w, of_certificate)
-    duals = np.nan_to_num(run.model.duals(multipliers)).tolist()
-    return duals[: run.model.n], duals[run.model.n :]
+    n = run.model.original.n
+    return np.nan_to_num(duals[:n]).tolist(), np.nan_to_num(duals[n:]).tolist()
 
 
 def _verification(run: Run, answer: Answer) -> Verification:

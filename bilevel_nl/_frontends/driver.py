@@ -17,18 +17,25 @@ from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import VAR, Problem
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.model import Model
+from bilevel_nl._model.presolve.chain import presolved
+from bilevel_nl._model.presolve.working import Rules
 from bilevel_nl._result import Callback, FollowerSolver, Result
 from bilevel_nl._solvers import methods
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source, claim_of
+from bilevel_nl._verify.original import follower_moves_as_written
 
 from .describe import describe, without_point
-from .messages import problem_summary
+from .messages import presolve_summary, problem_summary
 from .signals import signals_through
 
 # Seconds. A run that ends by itself with less time left than this gets the clock's grace for its look at the
 # follower's ties, which the limit would otherwise cut short. It is below that grace, so no run loses time by it.
 _SECONDS_FOR_TIES = 0.5
+
+_REFUSALS = (Code.UNSUPPORTED, Code.METHOD_DOES_NOT_FIT)
+# The ends of a run on a presolved model that the model as it is written may not come to.
+_MAY_BE_OF_PRESOLVE = (Code.LOCALLY_INFEASIBLE, Code.FAILURE, *_REFUSALS)
 
 
 def solve_problem(
@@ -100,7 +107,63 @@ class Job:
         return without_point(halt, None, self.clock.elapsed(), self.problem.warnings)
 
     def _solve(self) -> None:
-        run = self._begin()
+        self.clock.check()
+        options = self.options
+        original = Model(self.problem, options.objno)
+        log = Log(options.outlev or 0)
+        log.say(problem_summary(original))
+        model = original
+        if options.presolve:
+            model = presolved(original, Rules(pessimistic=options.ties == "pessimistic"))
+            log.say(presolve_summary(model))
+
+        run = self._begin(model)
+        if model is original:
+            self._search(run)
+        else:
+            self._search_presolved(run)
+
+    def _search_presolved(self, run: Run) -> None:
+        """And then the model as it is written, unless the first search has an answer that stands."""
+        first_end = None
+        try:
+            self._search(run)
+        except Halt as halt:
+            if halt.code not in _MAY_BE_OF_PRESOLVE:
+                raise
+            first_end = halt
+        is_refuted = self._follower_moves(run)
+        refused_better = run.best is None or run.incumbent.improves(run.verifier.refused)
+        if first_end is None and not is_refuted and (run.gate.settled or not refused_better):
+            return
+
+        run.progress.log.say("Presolve: solving again, with the model as it is written.")
+        try:
+            self._search(self._begin_again(run))
+        except Halt as halt:
+            if is_refuted or halt.code not in _REFUSALS:
+                raise
+            self.run = run
+            if first_end is not None:
+                raise first_end from None
+
+    def _begin(self, model: Model) -> Run:
+        users_solver = None if self._follower is None else _on_scaled_points(model, self._follower)
+        self.run = run = Run.begin(model, self.options, self.clock, self._callback, users_solver)
+        self.clock.pulse = partial(run.progress.beat, run.incumbent, run.gate) if self.options.outlev else None
+        return run
+
+    def _begin_again(self, first: Run) -> Run:
+        """Without presolve. Of the first run, only the history is kept, and the best point if it passes again."""
+        first.helpers.close()
+        run = self._begin(first.model.original)
+        run.progress.history += first.progress.history
+        if first.best is not None:
+            with self.clock.grace(self.clock.expired()):
+                run.verifier.conclude(first.model.restore(first.best.z), first.best.method)
+        return run
+
+    def _search(self, run: Run) -> None:
         self.clock.check()
         methods.solve(run)
         if run.best is not None:
@@ -108,19 +171,18 @@ class Job:
             run.verifier.certify_best(test=test_stationarity)
             is_short_of_time = self.clock.remaining() < _SECONDS_FOR_TIES
             with self.clock.grace(is_short_of_time), contextlib.suppress(Halt):
+                run.verifier.complete_duals(self.options.seed)
                 run.verifier.look_for_ties()
         elif run.structure.has_follower:
             with contextlib.suppress(Halt):
                 _probe_follower(run)
 
-    def _begin(self) -> Run:
-        self.clock.check()
-        model = Model(self.problem, self.options.objno)
-        users_solver = None if self._follower is None else _on_scaled_points(model, self._follower)
-        self.run = run = Run.begin(model, self.options, self.clock, self._callback, users_solver)
-        run.progress.log.say(problem_summary(model))
-        self.clock.pulse = partial(run.progress.beat, run.incumbent, run.gate) if self.options.outlev else None
-        return run
+    def _follower_moves(self, run: Run) -> bool:
+        if run.best is None:
+            return False
+        with self.clock.grace(self.clock.remaining() < _SECONDS_FOR_TIES), contextlib.suppress(Halt):
+            return follower_moves_as_written(run.model, run.best.z, self.clock, self.options.seed)
+        return False
 
     def _wind_up(self, run: Run, halt: Halt) -> None:
         """Check the last iterate, or find out what is wrong with the follower, within a short grace."""
@@ -130,6 +192,8 @@ class Job:
             if is_at_a_limit or halt.code == Code.OUT_OF_MEMORY:
                 run.verifier.conclude_pending()
                 run.verifier.certify_best(test=False)
+                if self._follower_moves(run):
+                    run = self._begin_again(run)
                 run.verifier.look_for_ties()
             elif run.structure.has_follower and halt.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
                 _probe_follower(run)
@@ -159,16 +223,19 @@ def _on_scaled_points(model: Model, follower: FollowerSolver) -> Callable[[Vecto
     """The user's follower solver, which takes and gives the file's values by name, as a function of z."""
     if not model.structure.has_follower:
         raise InputError("a follower solver was given, but no variable has level 2; mark the follower")
-    names = [model.problem.key(VAR, j) for j in range(model.n)]
+    original = model.original
+    names = [original.problem.key(VAR, j) for j in range(original.n)]
 
     def with_response(z: Vector) -> Vector:
-        response = follower(dict(zip(names, model.in_file(z).tolist())))
-        z = z.copy()
-        for j in model.bilevel.y.tolist():
+        values = original.in_file(model.restore(z))
+        response = follower(dict(zip(names, values.tolist())))
+        for j in original.bilevel.y.tolist():
             name = names[j]
             if not isinstance(response, Mapping) or name not in response:
                 raise InputError(f"the follower solver gave no value for {name}; return a dict of all its variables")
-            z[j] = (response[name] - model.origin[j]) / model.units[j]
+            values[j] = response[name]
+        z = z.copy()
+        z[model.bilevel.y] = model.reduce(original.from_file(values))[model.bilevel.y]
         return z
 
     return with_response

@@ -10,6 +10,7 @@ from bilevel_nl._core.errors import Code
 from bilevel_nl._io.problem import ROW
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.partition import listing
+from bilevel_nl._model.presolve.chain import Presolved
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Gate
 from bilevel_nl._verify.incumbent import Answer
@@ -48,6 +49,17 @@ def problem_summary(model: Model) -> str:
     return f"bilevel_nl {__version__}: bilevel problem. Leader: {of_leader}; {lower_level}: {of_followers}."
 
 
+def presolve_summary(model: Model) -> str:
+    if not isinstance(model, Presolved):
+        return "Presolve: nothing to rewrite."
+    removed = [_counted(count, noun) for noun, count in sorted(model.counts.items()) if noun != "kink"]
+    parts = [f"removed {', '.join(removed)}"] if removed else []
+    if model.counts["kink"]:
+        parts.append(f"rewrote {_counted(model.counts['kink'], 'kink')}")
+    left = f"{_counted(model.n, 'variable')} and {_counted(len(model.bilevel.rows), 'row')}"
+    return f"Presolve: {'; '.join(parts)}; {left} left."
+
+
 def values_line(run: Run, answer: Answer) -> str:
     method = run.options.method
     parts = [_objective_values(run.model, answer)]
@@ -64,7 +76,7 @@ def values_line(run: Run, answer: Answer) -> str:
 
 
 def _objective_values(model: Model, answer: Answer) -> str:
-    leader, followers = model.objectives(answer.z)
+    leader, followers = model.original.objectives(model.restore(answer.z))
     values = [] if leader is None else [f"F = {leader:.10g}"]
     for number, value in enumerate(followers, 1):
         if value is not None:
@@ -74,7 +86,7 @@ def _objective_values(model: Model, answer: Answer) -> str:
 
 
 def verified_line(run: Run, answer: Answer) -> str:
-    structure = run.structure
+    structure = run.model.original.structure
     checked = ["rows", "bounds"]
     if structure.has_complementarity:
         checked.append("pairs")

@@ -8,7 +8,7 @@ import numpy as np
 
 from bilevel_nl._io.problem import ROW, VAR, Problem, without_huge_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, indices
-from bilevel_nl._model.presolve.steps import presolve
+from bilevel_nl._model.presolve.steps import condition
 from bilevel_nl._model.presolve.tidy import tidy
 from bilevel_nl._model.scaling.scaled import Scaling
 from bilevel_nl._model.structure.problem import Structure
@@ -24,34 +24,36 @@ from .price_tags import read_prices
 class Model:
     """Every point z is scaled: the file's variables are `origin` + `units` * z.
 
-    `written` is the file's problem, and `problem` is that after presolve, with the same variables and rows.
+    `written` is the file's problem, and `problem` is that after conditioning, with the same variables and rows.
     `functions` has the latter's m rows and then its objectives, as `Evaluators` orders them. They take the scaled z,
     but their values are not scaled. `bilevel` has fewer rows, and its values are scaled too.
     """
 
     def __init__(self, problem: Problem, objno: int = 1) -> None:
         self.written = without_huge_bounds(problem)
+        self.objno = objno
         self.n = len(self.written.lower)
         self.m = len(self.written.rows)
         self.partition = partition(self.written, objno)
-        price_tags = read_prices(self.written, self.partition)
+        self.price_tags = read_prices(self.written, self.partition)
         self.warnings = [*self.written.warnings, *self.partition.warnings]
 
-        evaluators, self.origin = presolve(Evaluators(self.written, self.partition))
+        evaluators, self.origin = condition(Evaluators(self.written, self.partition))
         self.problem = evaluators.problem
+        self.expansions = evaluators.expansions
         self.constant_sizes = evaluators.constant_sizes
         self.imposed = self.partition.imposed_rows(self.problem)
         self.warnings += settle_ownership(evaluators)
-        self._tidied = tidy(evaluators, priced_rows={tag.row for tag in price_tags})
+        self.tidied = tidy(evaluators, priced_rows={tag.row for tag in self.price_tags})
 
-        scaling = Scaling(evaluators, self._tidied)
+        scaling = Scaling(evaluators, self.tidied)
         self.units = scaling.units
         self.functions = scaling.functions
         self.start = scaling.start
         self.norms = scaling.norms
         self.row_scale = scaling.row_scale
 
-        self.bilevel = build_bilevel(evaluators, self._tidied, scaling, price_tags)
+        self.bilevel = build_bilevel(evaluators, self.tidied, scaling, self.price_tags)
         self.scale = self.bilevel.scale
         self.structure = Structure(self.bilevel)
 
@@ -74,7 +76,39 @@ class Model:
         functions_of_y = np.unique(self.functions.pattern.take_columns(self.bilevel.y).row).tolist()
         return [row for row in functions_of_y if row < self.m and row not in follower_rows]
 
-    # The way back
+    # To and from the model as it was written. These change nothing here; see `Presolved`.
+
+    @property
+    def original(self) -> Model:
+        return self
+
+    @cached_property
+    def added(self) -> Indices:
+        """The variables that stand for terms of the original."""
+        return indices([])
+
+    def restore(self, z: Vector) -> Vector:
+        """The original's point."""
+        return z[: self.n]
+
+    def reduce(self, z: Vector) -> Vector:
+        """The point for one of the original's."""
+        return z
+
+    def original_duals(self, z: Vector, multipliers: Multipliers) -> Vector:
+        """As `duals`, for the original's variables and rows."""
+        return self.duals(multipliers)
+
+    def tightened(self, z: Vector) -> Vector:
+        """With each added variable at the value of its term, which is never worse for its owner."""
+        if not len(self.added):
+            return z
+        terms = self.reduce(self.restore(z))[self.added]
+        z = z.copy()
+        z[self.added] = np.where(np.isfinite(terms), terms, z[self.added])
+        return z
+
+    # The way back through scaling and tidying
 
     def in_file(self, z: Vector) -> Vector:
         return z[: self.n] * self.units + self.origin
@@ -98,16 +132,28 @@ class Model:
         A scaled bound is the file's over its unit, a scaled limit the file's times its row's scale, and a scaled
         objective the file's times its owner's scale. The chain rule undoes all three.
         """
-        owner_scale = np.full(self.n + self.m, self.scale)
-        for share, player in zip(self.partition.followers, self.bilevel.players):
-            owner_scale[share.variables] = player.scale
-            owner_scale[self.n + indices(share.rows)] = player.scale
         unscaled = Multipliers(multipliers.rows * self.row_scale, multipliers.bounds / self.units)
-        return self._tidied.file_multipliers(unscaled) / owner_scale
+        return self.tidied.file_multipliers(unscaled) / self._owner_scales
+
+    def untidied(self, duals: Vector) -> Vector:
+        """Such duals, from those that were given only to the variables and to the rows that tidying kept."""
+        signs = np.sign(self._owner_scales)
+        minimising = signs * duals
+        by_limit = Multipliers(minimising[self.n + self.tidied.kept], minimising[: self.n])
+        return signs * self.tidied.file_multipliers(by_limit)
+
+    @cached_property
+    def _owner_scales(self) -> Vector:
+        """For each variable and then each row, the factor of its owner's objective."""
+        scales = np.full(self.n + self.m, self.scale)
+        for share, player in zip(self.partition.followers, self.bilevel.players):
+            scales[share.variables] = player.scale
+            scales[self.n + indices(share.rows)] = player.scale
+        return scales
 
     def file_row(self, row: int) -> int:
         """The file's index of a row of the `Bilevel`."""
-        return int(self._tidied.kept[row])
+        return int(self.tidied.kept[row])
 
     def row_name(self, row: int) -> str:
         """The name of a row of the `Bilevel`."""
@@ -115,7 +161,7 @@ class Model:
 
     def side_name(self, row: int, upper: bool) -> str:
         """The name of the file's row that sets this limit, which may be another that is parallel to it."""
-        source = self._tidied.source[int(upper), self.n + self.file_row(row)]
+        source = self.tidied.source[int(upper), self.n + self.file_row(row)]
         return self.problem.name(ROW, int(source))
 
     def variable_names(self, columns: Indices) -> str:

@@ -10,9 +10,11 @@ from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.model import Model
 from bilevel_nl._reformulations.forms import Forms
 
+from .duals import duals_of, duals_with_linking
 from .feasibility import check_feasibility
 from .final import check, check_followers
 from .incumbent import Answer, Incumbent
+from .original import check_original
 from .stationarity import Certificate, certify
 from .ties import Worst, worst_response
 from .verdict import Verdict
@@ -39,6 +41,8 @@ class Verifier:
         self.fault = ""  # why the last point was rejected
         self.unbounded_price = ""  # why the problem is unbounded, if it is a price that grows
         self.worst: Worst | None = None  # among the best responses at the answer, once that is known
+        self.refused = np.inf  # the least F among the points that failed only on the model as it was written
+        self._linked_duals: Vector | None = None
         self.pending: tuple[Vector, str] | None = None  # a method's best iterate with its name, not yet checked
 
     # Points
@@ -84,23 +88,27 @@ class Verifier:
         has_moved = False
         is_likely_exact = self._is_likely_exact(lifted)
         if not is_likely_exact:
-            refined = self._followers.refined(z)
+            refined = self._refined(z)
             if refined is not None and check_feasibility(self._model, refined).passed:
                 z = refined
                 has_moved = True
-        z = self._snapped_to_bounds(z)
+        z = self._model.tightened(self._snapped_to_bounds(z))
         verdict = self._check(z)
         if is_likely_exact and verdict.better is not None:
-            refined = self._followers.refined(z)
+            refined = self._refined(z)
             if refined is not None and self._check(refined).passed:
                 z = refined
                 verdict = self._check(z)
                 has_moved = True
         if verdict.repriced is not None:
-            z = verdict.repriced
+            z = self._model.tightened(verdict.repriced)
             verdict = self._check(z)
             has_moved = True
         return z, verdict, has_moved
+
+    def _refined(self, z: Vector) -> Vector | None:
+        refined = self._followers.refined(z)
+        return None if refined is None else self._model.tightened(refined)
 
     def _is_likely_exact(self, lifted: bool) -> bool:
         """An LP's vertex is exact. KKT conditions pin y down unless its minimum is flat, which a QP's is not."""
@@ -134,6 +142,10 @@ class Verifier:
             if key == last_key:
                 return verdict
         verdict = check(self._model, self._followers.players, z)
+        if verdict.passed:
+            verdict = check_original(self._model, z, verdict)
+            if not verdict.passed:
+                self.refused = min(self.refused, self.bilevel.objective.value(z))
         self._last_checked = key, verdict
         return verdict
 
@@ -183,6 +195,15 @@ class Verifier:
             certificate = certify(kkt, kkt.mpec, w, self._followers.clock)
         self._incumbent.annotate(w, certificate)
 
+    def complete_duals(self, seed: int) -> None:
+        """Work out any duals of the best point that need a solve. It must not change afterwards."""
+        if self._incumbent.best is not None:
+            self._linked_duals = duals_with_linking(self._incumbent.best, self._model, self._followers.clock, seed)
+
+    def duals(self, answer: Answer) -> Vector | None:
+        """Of the best point: for each of the file's variables, and then each of its rows."""
+        return duals_of(answer, self._model, self._forms) if self._linked_duals is None else self._linked_duals
+
     # Ties
 
     def _fault_of_a_tie(self, z: Vector) -> str:
@@ -209,14 +230,20 @@ class Verifier:
         for tie in (NEAR_TIE, 0.0):  # a near tie counts only if the final check would pass that response too
             worst = worst_response(followers.merged, best.z, tie, _TIE_REPORT_WORK)
             if worst is None or worst.z is best.z or check_followers(self._model, followers.players, worst.z).passed:
-                self.worst = worst
+                self.worst = worst if worst is None else self._without_added_rows(worst)
                 return
+
+    def _without_added_rows(self, worst: Worst) -> Worst | None:
+        """The leader's added variables follow y. A search that took them for decisions tells nothing."""
+        added_to_x = np.intersect1d(self._model.added, self.bilevel.x)
+        rows = self.bilevel.rows.pattern.take_columns(added_to_x).row
+        return worst if worst.only or not self.bilevel.is_coupling_row[rows].any() else None
 
     # Rays
 
     def as_posed(self, z: Vector) -> Vector | None:
         """z if it passes the final check, or for a pessimistic leader the worst response at its x. Nothing is kept."""
-        point = self._worst_response_at(z) if self._pessimistic else z
+        point = self._worst_response_at(z) if self._pessimistic else self._model.tightened(z)
         if point is None or not self._check(point).passed:
             return None
         return point

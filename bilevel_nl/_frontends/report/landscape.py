@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from markupsafe import Markup
@@ -27,19 +28,24 @@ _NARROWEST_AXIS = 1e-9  # of the unit, so that the axis of a fixed variable stil
 
 
 def has_landscape(run: Run) -> bool:
-    return run.best is not None and run.structure.has_follower and len(run.bilevel.x) in _POINTS_PER_AXIS
+    return run.best is not None and run.structure.has_follower and len(_axes(run)) in _POINTS_PER_AXIS
+
+
+def _axes(run: Run) -> list[int]:
+    """The leader's variables that presolve has left of the user's."""
+    return np.setdiff1d(run.bilevel.x, run.model.added).tolist()
 
 
 def draw_landscape(run: Run, result: Result) -> Markup:
     """A curve or a contour map, with the iterates and the answer. Everything is in the file's units."""
     assert run.best is not None
-    columns = run.bilevel.x.tolist()
+    columns = _axes(run)
     names = [run.model.problem.name(VAR, j) for j in columns]
-    answer = run.model.in_file(run.best.z)[columns]
+    answer = np.array([result.values[name] for name in names])
     steps = [step for step in result.history if step.leader and step.objective is not None]
     iterates = np.array([[step.leader[name] for name in names] for step in steps]).reshape(-1, len(columns))
     grids = [_grid(run, j, answer[k], iterates[:, k]) for k, j in enumerate(columns)]
-    values = _objective_on(run, grids)
+    values = _objective_on(run, [grid - at for grid, at in zip(grids, answer)])
 
     figure = new_figure(height=4.2)
     axes = figure.subplots()
@@ -62,8 +68,9 @@ def draw_landscape(run: Run, result: Result) -> Markup:
 
 def _grid(run: Run, column: int, answer: float, iterates: Vector) -> Vector:
     """The variable's whole range if that is modest, or else the part around the answer and the iterates."""
+    assert run.best is not None
     unit = run.model.units[column]
-    origin = run.model.origin[column]
+    origin = answer - unit * run.best.z[column]
     # From here on, values are measured from the variable's origin.
     answer = answer - origin
     iterates = iterates - origin
@@ -76,11 +83,14 @@ def _grid(run: Run, column: int, answer: float, iterates: Vector) -> Vector:
         lower = max(lower, shown.min() - reach)
         upper = min(upper, shown.max() + reach)
     upper = max(upper, lower + _NARROWEST_AXIS * unit)
-    return origin + np.linspace(lower, upper, _POINTS_PER_AXIS[len(run.bilevel.x)])
+    return origin + np.linspace(lower, upper, _POINTS_PER_AXIS[len(_axes(run))])
 
 
 def _objective_on(run: Run, grids: list[Vector]) -> Vector:
-    """F at each x and its best response. NaN where there is none or a leader's row fails, and where time ran out."""
+    """F at each x, measured from the answer, and its best response.
+
+    It is NaN where there is none or a leader's row fails, and where time ran out.
+    """
     assert run.best is not None
     values = np.full([len(grid) for grid in grids], np.nan)
     run.clock.limit = run.clock.elapsed() + _SAMPLING_SECONDS
@@ -88,8 +98,9 @@ def _objective_on(run: Run, grids: list[Vector]) -> Vector:
     with contextlib.suppress(Halt):
         for index in itertools.product(*map(range, values.shape)):
             point = run.model.in_file(run.best.z)
-            point[run.bilevel.x] = [grid[k] for grid, k in zip(grids, index)]
+            point[_axes(run)] += [grid[k] for grid, k in zip(grids, index)]
             response = run.levels.followers.best_response(run.model.from_file(point))
+            response = replace(response, z=run.model.tightened(response.z))
             if run.levels.is_feasible(response):
                 values[index] = run.bilevel.objective.value(response.z) / run.model.scale
     return values

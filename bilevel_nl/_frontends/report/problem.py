@@ -22,7 +22,10 @@ def write_problem_report(path: Path, title: str, result: Result, run: Run | None
     with drawing(), np.errstate(all="ignore"):
         history = _draw_history(result) if result.history else None
         landscape = draw_landscape(run, result) if run and has_landscape(run) else None
-    follower_variables = {run.model.problem.name(VAR, j) for j in run.bilevel.y.tolist()} if run else set()
+    follower_variables = set()
+    if run is not None:
+        model = run.model.original
+        follower_variables = {model.problem.name(VAR, j) for j in model.bilevel.y.tolist()}
     write_page(
         path,
         "problem.html",

@@ -27,7 +27,7 @@ STEPS: tuple[Callable[[Evaluators], Rewriting | None], ...] = (
 )
 
 
-def presolve(evaluators: Evaluators) -> tuple[Evaluators, Vector]:
+def condition(evaluators: Evaluators) -> tuple[Evaluators, Vector]:
     """The evaluators of the problem after every step, and its origin: the file's variables are its own plus that."""
     origin = np.zeros(evaluators.n)
     for step in STEPS:

@@ -31,8 +31,10 @@ class Progress:
         self._process = os.getpid()
         self.history: list[Iteration] = []
         self.remark = ""  # why the method stopped, for the message
-        leader = model.bilevel.x.tolist() if len(model.bilevel.x) <= _NAMED_IN_HISTORY else []
-        self._leader_names = {model.problem.key(VAR, j): j for j in leader}
+        self._outer: Progress | None = None
+        original = model.original
+        leader = original.bilevel.x.tolist() if len(original.bilevel.x) <= _NAMED_IN_HISTORY else []
+        self._leader_names = {original.problem.key(VAR, j): j for j in leader}
 
     def step(self, method: str, z: Vector | None, infeasibility: float, note: str = "") -> None:
         """Record an iteration."""
@@ -41,8 +43,7 @@ class Progress:
         leader = {}
         if z is not None:
             objective = model.bilevel.objective.value(z) / model.scale + 0.0
-            values = model.in_file(z) if self._leader_names else z
-            leader = {name: float(values[j]) for name, j in self._leader_names.items()}
+            leader = self._leader_values(z)
         number = len(self.history) + 1
         step = Iteration(number, method, objective, float(infeasibility), self._clock.elapsed(), note, leader)
         self.history.append(step)
@@ -55,6 +56,17 @@ class Progress:
             if stop:
                 raise Halt(Code.INTERRUPTED, "by the callback")
         self._clock.check()
+
+    def _leader_values(self, z: Vector) -> dict[str, float]:
+        """By the names of the user's file."""
+        model = self._model
+        if self._outer is not None:
+            outer = self._outer._model
+            return self._outer._leader_values(z if outer is model else model.in_file(z)[: outer.n] / outer.units)
+        if not self._leader_names:
+            return {}
+        values = model.original.in_file(model.restore(z))
+        return {name: float(values[j]) for name, j in self._leader_names.items()}
 
     def remark_on(self, search: str, nodes: int, settled: bool) -> None:
         verb = "took" if settled else "found no proof in"
@@ -91,7 +103,7 @@ class Progress:
         """For a problem that is solved on the way, whose steps count as this run's."""
         inner = Progress(model, self._clock, self._maxiter, self.log, self._callback)
         inner.history = self.history
-        inner._leader_names = self._leader_names
+        inner._outer = self
         return inner
 
     def silent(self) -> Progress:

@@ -15,13 +15,15 @@ def _prepare(setup: Any) -> Callable[[Any], Any]:
 
     from bilevel_nl._core.clock import Clock
     from bilevel_nl._model.model import Model
+    from bilevel_nl._model.presolve.chain import presolved
     from bilevel_nl._solvers.run.run import Run
 
     from .restarts import attempt
 
-    problem, options = setup
+    problem, rules, options = setup
     np.seterr(all="ignore")
-    run = Run.begin(Model(problem, options.objno), options, Clock())  # the parent keeps the time, and ends this process
+    model = presolved(Model(problem, options.objno), rules)
+    run = Run.begin(model, options, Clock())  # the parent keeps the time, and ends this process
     return lambda task: attempt(run, task)
 
 

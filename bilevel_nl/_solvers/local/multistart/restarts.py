@@ -12,6 +12,7 @@ import numpy as np
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._core.errors import Halt
 from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.presolve.chain import rules_of
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound
 from bilevel_nl._verify.incumbent import Answer, Incumbent
@@ -98,7 +99,9 @@ def _reports(run: Run, starts: list[Start | int], allowance: float) -> Iterator[
     # A user's follower may keep state, which another process would lose.
     if run.levels.followers.custom is None:
         others = min(run.options.threads, len(starts)) - 1
-        run.helpers.start(others, f"{__package__}.helper", (run.model.written, run.options))
+        run.helpers.start(
+            others, f"{__package__}.helper", (run.model.original.written, rules_of(run.model), run.options)
+        )
     return run.helpers.map(partial(attempt, run), tasks)
 
 

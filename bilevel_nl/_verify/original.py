@@ -1,0 +1,69 @@
+"""The final check on the model as it was written, for a point of the model that presolve has left.
+
+Presolve is exact in theory. These tests see to it that no answer rests on that alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from bilevel_nl._core.clock import Clock
+from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
+from bilevel_nl._follower.followers import Followers
+from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.model import Model
+from bilevel_nl._model.presolve.chain import Presolved
+from bilevel_nl._model.structure.follower import FollowerStructure
+
+from .feasibility import check_feasibility
+from .final import check_followers
+from .verdict import Verdict
+
+_GAIN_OF_TWO_CHECKS = 2 * FEASIBILITY  # relative to max(1, |f|): each of two solves may be off by what one allows
+
+
+def check_original(model: Model, z: Vector, verdict: Verdict) -> Verdict:
+    """For a point that has passed with this verdict: the file's own rows, bounds, pairs and integers, and its F."""
+    if not isinstance(model, Presolved):
+        return verdict
+    original = model.original
+    restored = model.restore(z)
+    feasibility = check_feasibility(original, restored)
+    if not feasibility.passed:
+        if model.passes_nominal_bound(z):
+            raise Halt(Code.FAILURE, "a bound on the objective binds, which presolve took for idle; set presolve=0")
+        return feasibility
+
+    value, _ = model.objectives(z)
+    as_written, _ = original.objectives(restored)
+    if value is not None and as_written is not None:
+        terms = original.bilevel.objective.term_sizes(restored)[0] / abs(original.scale)
+        if abs(as_written - value) > FEASIBILITY * max(1, abs(value)) + ROUNDING * terms:
+            return Verdict(f"its objective is {as_written:.10g} as written, and {value:.10g} after presolve")
+    return replace(verdict, violation=feasibility.violation)
+
+
+def follower_moves_as_written(model: Model, z: Vector, clock: Clock, seed: int) -> bool:
+    """Whether a follower, solved afresh as it was written, is shown to have a better response.
+
+    As written it may have kinks or nonlinear equalities, which allow no proof. So a search that is brief will do.
+    """
+    original = model.original
+    if original is model or not original.structure.has_follower:
+        return False
+    restored = model.restore(z)
+    followers = original.structure.followers
+    if any(len(follower.player.integers) and not _is_a_mip(follower) for follower in followers):
+        return False
+    verdict = check_followers(original, Followers(original.structure, clock, seed).players, restored, thorough=False)
+    if verdict.better is None:
+        return False
+    numbers, _ = verdict.better
+    _, objectives = original.objectives(restored)
+    return verdict.gain > _GAIN_OF_TWO_CHECKS * max(1, *(abs(objectives[number] or 0) for number in numbers))
+
+
+def _is_a_mip(follower: FollowerStructure) -> bool:
+    """No other kind of integer follower has a solver."""
+    return not follower.player.rows.curved.any() and follower.has_convex_quadratic_objective
