@@ -89,6 +89,11 @@ def _far_origin(evaluators: Evaluators) -> Vector:
     places = np.where(on_a_bound, nearest, _rounded(nearest, high - low))
     origin = np.where(far & np.isfinite(nearest), places, 0)
 
+    ends = np.where(np.isinf(low), high, low)
+    has_far_end = movable & ~far & (np.isinf(low) != np.isinf(high)) & (np.abs(ends) >= _FAR_WITHOUT_RANGE)
+    if has_far_end.any():
+        origin += _ends_where_products_cancel(evaluators, np.where(has_far_end, np.round(ends), 0))
+
     free = movable & np.isinf(low) & np.isinf(high)
     if free.any():
         origin += _places_of_free(evaluators, rows, origin, free, reach=np.maximum(-low, high))
@@ -117,6 +122,25 @@ def _rounded(values: Vector, width: Vector) -> Vector:
     step = np.where(has_range, width / _ORIGIN_STEPS_IN_RANGE, step_without_range)
     decimals = -np.floor(np.log10(np.where(step > 0, step, 1)))
     return np.array([round(value, int(count)) for value, count in zip(values.tolist(), decimals.tolist())])
+
+
+def _ends_where_products_cancel(evaluators: Evaluators, ends: Vector) -> Vector:
+    """Of these ends of half-lines, those at which each of a variable's products all but cancels a linear term.
+
+    It was then written from there, as t in (t - 1e8) y with t <= 1e8 + 3. A bound alone may just be generous.
+    """
+    functions = evaluators.functions
+    linear = functions.linear
+    slope_of = dict(zip(zip(linear.row.tolist(), linear.column.tolist()), linear.value.tolist()))
+    cancels: dict[int, bool] = {}
+    for function, left, right, weight in zip(functions.quadratic.row, *functions.product_terms):
+        for column, partner in ((left, right), (right, left)):
+            if ends[column]:
+                gained = weight * ends[column] * (2 if left == right else 1)
+                is_cancelled = abs(gained + slope_of.get((function, partner), 0)) <= _FIT_RESIDUAL * abs(gained)
+                cancels[column] = cancels.get(column, True) and is_cancelled
+    placed = [column for column, all_cancel in cancels.items() if all_cancel]
+    return np.where(np.isin(np.arange(len(ends)), placed), ends, 0)
 
 
 # Free variables have no range, so they are placed by the sums that they are in: (y - x - 2)^2 puts y near a far x.
