@@ -61,14 +61,10 @@ class Followers:
         self.statuses: set[Status] = set()  # of all responses so far, to explain a failure
         self._optimistic_choice = OptimisticChoice(self.bilevel, clock)
 
-    @cached_property
+    @property
     def merged(self) -> PlayerSolver | None:
         """The solver for `Structure.merged`: all followers as one optimisation problem, if they are one."""
-        if (merged := self.structure.merged) is None:
-            return None
-        if len(self.players) == 1:
-            return self.players[0]
-        return PlayerSolver(merged, self.clock, seed=0)
+        return None if self.structure.merged is None else self.players[0]
 
     def of(self, numbers: tuple[int, ...]) -> PlayerSolver:
         """The solver for just these of the file's followers, who are members of one player."""
@@ -101,15 +97,20 @@ class Followers:
 
     def at_verified_point(self, z: Vector) -> Response:
         """A verified point as a response. Its multipliers agree with any prices that it states."""
-        price_fits = [fit_prices(solver, z) for solver in self.players]
-        by_player = [
-            follower_at(solver, z).multipliers() if fit is None else fit.multipliers
-            for solver, fit in zip(self.players, price_fits)
-        ]
-        known = [multipliers for multipliers in by_player if multipliers is not None]
-        if len(known) < len(by_player):
-            return Response(Status.SOLVED, z, None)
-        return Response(Status.SOLVED, z, self.gather(known))
+        solvers = []
+        by_solver = []
+        for solver in self.players:
+            fit = fit_prices(solver.priced, z)
+            if fit is None or solver.priced is not solver:
+                if (multipliers := follower_at(solver, z).multipliers()) is None:
+                    return Response(Status.SOLVED, z, None)
+                solvers.append(solver)
+                by_solver.append(multipliers)
+            if fit is not None:  # these come later, and so take the place of the others
+                solvers.append(solver.priced)
+                by_solver.append(fit.multipliers)
+        players = [solver.player for solver in solvers]
+        return Response(Status.SOLVED, z, gather_multipliers(self.bilevel, players, by_solver))
 
     def refined(self, z: Vector) -> Vector | None:
         """The exact response next to z, if z is only near one: a follower's gap of 1e-8 can buy the leader 1e-4."""

@@ -120,6 +120,19 @@ class PlayerSolver:
             self._part_solvers[key] = self._solver_of(self._new_part(positions))
         return self._with_own_limits(self._part_solvers[key])
 
+    @property
+    def priced(self) -> PlayerSolver:
+        """Only those of its members whose duals the leader uses, if any. The others may have no multipliers."""
+        positions = self._priced_positions
+        return self.part(positions) if 0 < len(positions) < len(self.y) else self
+
+    @cached_property
+    def _priced_positions(self) -> Indices:
+        in_priced_rows = np.zeros(self.bilevel.n, dtype=bool)
+        in_priced_rows[self.bilevel.rows.pattern.take_rows(self.bilevel.prices.row).column] = True
+        priced = [member.variables for member in self.player.members if in_priced_rows[member.variables].any()]
+        return np.flatnonzero(np.isin(self.y, np.concatenate([self.y[:0], *priced])))
+
     def _new_part(self, positions: Indices) -> FollowerStructure:
         """If it has several members, the objectives of those that have none of the variables are left out."""
         player = self.player

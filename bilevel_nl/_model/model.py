@@ -146,9 +146,9 @@ class Model:
     def _owner_scales(self) -> Vector:
         """For each variable and then each row, the factor of its owner's objective."""
         scales = np.full(self.n + self.m, self.scale)
-        for share, player in zip(self.partition.followers, self.bilevel.players):
-            scales[share.variables] = player.scale
-            scales[self.n + indices(share.rows)] = player.scale
+        for share, member in zip(self.partition.followers, self.bilevel.members):
+            scales[share.variables] = member.scale
+            scales[self.n + indices(share.rows)] = member.scale
         return scales
 
     def file_row(self, row: int) -> int:

@@ -8,7 +8,7 @@ With every objective minimised, Y(x) the follower's feasible set and S(x) its be
 
     minimise over x and y   max {F(x, u) : u in Y(x), f(x, u) <= f(x, y)},   and likewise for each row of G.
 
-`with_perturbed_followers` is an approximation, in which the follower minimises f - weight F.
+`with_perturbed_follower` is an approximation, in which the follower minimises f - weight F.
 
 Both keep the file's variables as their first columns, so the way back is to take x and find its worst response.
 """
@@ -17,12 +17,15 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 
+from bilevel_nl._io.expansion import Expansion
 from bilevel_nl._io.operators import MULTIPLY, NUMBER, SUBTRACT, SUM, VARIABLE
 from bilevel_nl._io.problem import LEVEL_OF_FOLLOWER, OBJECTIVE, ROW, VAR, Body, Graph, Problem
 from bilevel_nl._model.partition import Partition
 
 _OWNED_BY_LEADER = 0  # as the owner of a new row or objective; adversaries are numbered from 1
+_PERTURBED_FOLLOWER = 1  # the number that a variable or a row of level 2 has without the suffix follower
 
 
 def with_adversaries(problem: Problem, partition: Partition, coupling: list[int]) -> Problem:
@@ -32,10 +35,8 @@ def with_adversaries(problem: Problem, partition: Partition, coupling: list[int]
     So no y makes an adversary's maximum less than the worst case over S(x), and a best response makes them all equal
     to it. There is one adversary for F, and one for each finite limit of each `coupling` row: the leader's rows on y.
     """
-    new = _editable_copy(problem, suffixes={})  # with no suffixes, y and the follower's rows are the leader's
-    new.objectives = []
-    new.maximise = []
-    new.names[OBJECTIVE] = []
+    # With no suffixes, y and the follower's rows are the leader's.
+    new = _without_objectives(_editable_copy(problem, suffixes={}))
 
     adversary = 0
     for row in coupling:
@@ -59,22 +60,26 @@ def with_adversaries(problem: Problem, partition: Partition, coupling: list[int]
     return new
 
 
-def with_perturbed_followers(problem: Problem, partition: Partition, weights: list[float]) -> Problem:
-    """Molodtsov's regularisation: each follower minimises the perturbed objective f - weight F, with its own weight.
+def with_perturbed_follower(problem: Problem, partition: Partition, objective: Expansion, weight: float) -> Problem:
+    """Molodtsov's regularisation: one follower minimises f - weight F, where f is this objective of them all.
 
-    Let u be the response of a single such follower, and y any true best response. Then f(y) <= f(u) and
+    Let u be its response, and y any true best response. Then f(y) <= f(u) and
     f(u) - weight F(u) <= f(y) - weight F(y), so F(u) >= F(y): the value at u is at least the worst case, and on a
     compact set tends to it with the weight. The leader's rows on y are not guarded, and u need not be a best response.
     """
     leader = partition.objective
     assert leader is not None
-    new = _editable_copy(problem, copy.deepcopy(problem.suffixes))
+    levels = {(kind, "level"): problem.suffix(kind, "level") for kind in (VAR, ROW)}
+    new = _without_objectives(_editable_copy(problem, levels))
     graph = new.graph
-    for follower, weight in zip(partition.followers, weights):
-        (k,) = follower.objectives
-        sign = -1 if problem.maximise[k] == problem.maximise[leader] else 1
-        perturbation = graph.apply(MULTIPLY, graph.number(sign * weight), _as_node(graph, problem.objectives[leader]))
-        new.objectives[k] = Body(graph.apply(SUM, _as_node(graph, problem.objectives[k]), perturbation))
+    maximises = problem.maximise[leader]
+    _add_objective(new, problem.objectives[leader], maximises, problem.name(OBJECTIVE, leader), _OWNED_BY_LEADER)
+
+    terms = [(_as_node(graph, problem.objectives[leader]), weight if maximises else -weight), *objective.terms]
+    terms += [(graph.apply(MULTIPLY, graph.variable(i), graph.variable(j)), a) for i, j, a in objective.products]
+    total = graph.apply(SUM, *(graph.apply(MULTIPLY, graph.number(a), node) for node, a in terms))
+    perturbed = Body(total, list(objective.linear), list(objective.linear.values()))
+    _add_objective(new, perturbed, False, "the perturbed objective", _PERTURBED_FOLLOWER)
     return new
 
 
@@ -124,6 +129,10 @@ def _editable_copy(problem: Problem, suffixes: dict[tuple[int, str], dict[int, f
     new.warnings = []
     new.labels = {}
     return new
+
+
+def _without_objectives(new: Problem) -> Problem:
+    return replace(new, objectives=[], maximise=[], names=new.names | {OBJECTIVE: []})
 
 
 def _add_row(new: Problem, body: Body, lower: float, upper: float, name: str, owner: int) -> None:

@@ -100,8 +100,14 @@ class _PlayerCheck:
                 self._thorough = False
         if not moving:
             return verdict
+        moving.sort(key=self._relative_gain, reverse=True)
         first = moving[0]
         return first.verdict if first.solver is self._solver else replace(first.verdict, better=self._joined(moving))
+
+    def _relative_gain(self, judged: _Judged) -> float:
+        assert judged.verdict.better is not None
+        (number, *_), _ = judged.verdict.better
+        return judged.verdict.gain / max(1, self._sizes_in_file[number])
 
     def _judge(self, solver: PlayerSolver, place: Placement) -> Iterator[_Judged]:
         members = solver.player.members
@@ -119,7 +125,7 @@ class _PlayerCheck:
             in_doubt = np.ones(len(members), dtype=bool)
             if (gains := joint_gains(solver, z, sizes)) is not None:
                 in_doubt = ~(gains.most <= gains.allowed)
-                verdict = _joint_verdict(self._model, solver, place, gains)
+                verdict = _joint_verdict(self._model, solver, place, gains, sizes)
                 yield _Judged(verdict, solver, place)
                 if not verdict.passed:
                     return
@@ -145,22 +151,26 @@ class _PlayerCheck:
         rows = np.sort(np.concatenate([judged.place.rows for judged in moving]))
         status = Status.SOLVED if all(response.solved for response in responses) else Status.FAILED
         value = sum(response.value for response in responses)
-        return tuple(sorted(numbers)), Outcome(status, point, value, replace(multipliers, rows=multipliers.rows[rows]))
+        return tuple(numbers), Outcome(status, point, value, replace(multipliers, rows=multipliers.rows[rows]))
 
 
-def _joint_verdict(model: Model, solver: PlayerSolver, place: Placement, gains: JointGains) -> Verdict:
+def _joint_verdict(model: Model, solver: PlayerSolver, place: Placement, gains: JointGains, sizes: Vector) -> Verdict:
     """On the members that one solve decides. A pass says nothing of those whose most gain is above their allowance."""
     members = solver.player.members
     scales = np.abs([member.scale for member in members])
     least_gains = np.maximum(gains.least, 0) / scales
-    better = tuple(member.number for member in members), gains.response
-    if len(gaining := np.flatnonzero(gains.least > gains.allowed)):
-        first = gaining[0]
-        return _would_move(members[first].label, float(least_gains[first]), better)
+
+    def better(first: int) -> tuple[tuple[int, ...], Outcome]:
+        return tuple(member.number for member in members[first:] + members[:first]), gains.response
+
+    is_gaining = gains.least > gains.allowed
+    if is_gaining.any():
+        first = int(np.where(is_gaining, least_gains / np.maximum(1, sizes), -1).argmax())
+        return _would_move(members[first].label, float(least_gains[first]), better(first))
     if gains.moved is not None:
         owner = next(k for k, member in enumerate(members) if gains.moved in member.variables)
         name = model.problem.name(VAR, int(place.columns[gains.moved]))
-        return _would_move(members[owner].label, float(least_gains[owner]), better, name)
+        return _would_move(members[owner].label, float(least_gains[owner]), better(owner), name)
     is_proved = gains.most <= gains.allowed
     return Verdict(gain=float((gains.most / scales)[is_proved].max(initial=0)), library=gains.library)
 

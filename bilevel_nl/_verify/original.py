@@ -59,9 +59,9 @@ def follower_moves_as_written(model: Model, z: Vector, clock: Clock, seed: int) 
     verdict = check_followers(original, Followers(original.structure, clock, seed).players, restored, thorough=False)
     if verdict.better is None:
         return False
-    numbers, _ = verdict.better
+    (number, *_), _ = verdict.better
     _, objectives = original.objectives(restored)
-    return verdict.gain > _GAIN_OF_TWO_CHECKS * max(1, *(abs(objectives[number] or 0) for number in numbers))
+    return verdict.gain > _GAIN_OF_TWO_CHECKS * max(1, abs(objectives[number] or 0))
 
 
 def _is_a_mip(follower: FollowerStructure) -> bool:

@@ -25,7 +25,7 @@ _REACH_OF_A_LIMIT = (
 def check_prices(model: Model, players: list[PlayerSolver], z: Vector) -> Verdict | None:
     """None if the stated duals belong to valid multipliers. Else the fault, with the nearest duals that do."""
     fits = []
-    for solver in players:
+    for solver in (player.priced for player in players):
         if (fit := _fit(model, solver, z)) is not None:
             fits.append((solver, fit))
     if all(fit.miss <= FEASIBILITY for _, fit in fits):

@@ -13,6 +13,7 @@ class Verdict:
     gain: float = 0.0  # the most that a follower gains by moving, in its own units
     proved: bool = True  # whether a bound shows that no follower gains more
     # Some followers of one player, by their positions in the partition, and a response that they prefer.
+    # `gain` is that of the first, which gains most beside its own objective.
     better: tuple[tuple[int, ...], Outcome] | None = None
     has_no_best_response: bool = False  # whether a follower gains for ever
     lost_to_rounding: bool = False  # whether a follower is convex and smooth, and yet no bound could show that

@@ -121,11 +121,18 @@ def test_a_product_with_a_dual(model):
 
 
 @pytest.mark.parametrize(
-    ("second", "independent", "merged"),
-    [("(v - x)^2 + u", True, True), ("(v - u)^2", False, False), ("-(v - x)^2", True, False)],
+    ("second", "independent"),
+    [
+        ("(v - x)^2 + u", True),
+        ("-(v - x)^2", True),
+        ("exp(x) * (v^2 + u * x + log(1 + u)) / (2 + x)", True),
+        ("(v - u)^2", False),
+        ("exp(u) * (v^2 + x)", False),
+        ("exp(x) * (v^2 + u * v)", False),
+    ],
 )
-def test_several_followers_count_as_one_if_they_are_independent_and_convex(model, second, independent, merged):
+def test_several_followers_count_as_one_if_they_are_independent(model, second, independent):
     structure = model(f"""var x >= 0, <= 1; minimize F: x;
         var u >= 0, <= 1 {L2}, suffix follower 1; minimize f: (u - x)^2 {L2}, suffix follower 1;
         var v >= 0, <= 1 {L2}, suffix follower 2; minimize g: {second} {L2}, suffix follower 2;""").structure
-    assert (structure.has_independent_followers, structure.merged is not None) == (independent, merged)
+    assert (structure.merged is not None, structure.is_equilibrium) == (independent, not independent)

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Sparse, indices
-from bilevel_nl._model.bilevel import Bilevel, Player
+from bilevel_nl._model.bilevel import Bilevel
 
 from .follower import FollowerKind, FollowerStructure
 
@@ -92,57 +91,18 @@ class Structure:
 
     @property
     def is_equilibrium(self) -> bool:
-        """Whether the lower level is anything but one optimisation problem, as it was written."""
+        """Whether some followers affect each other, or one has no objective. Independent ones are one player."""
         return len(self.followers) > 1 or self.has_variational_follower
 
-    @cached_property
+    @property
     def has_independent_followers(self) -> bool:
-        """Whether there are followers, each with an objective, and no term or row of one has another's variable.
+        """Whether the lower level is one optimisation problem."""
+        return self.has_follower and not self.is_equilibrium
 
-        A term with none of its own variables is not part of a follower's objective.
-        """
-        if not self.has_follower or self.has_variational_follower:
-            return False
-        players = self.bilevel.players
-        if len(players) == 1:
-            return True
-        owner = np.full(self.bilevel.n, -1)
-        for number, player in enumerate(players):
-            owner[player.variables] = number
-        for number, player in enumerate(players):
-            assert player.objective is not None
-            seen = owner[np.r_[player.objective.pattern.column, player.rows.pattern.column]]
-            if np.any((seen >= 0) & (seen != number)):
-                return False
-        return True
-
-    @cached_property
+    @property
     def merged(self) -> FollowerStructure | None:
-        """The one follower, or several independent convex or integer ones as one. Else None.
-
-        Independent followers are each optimal exactly where the sum of their objectives is least.
-        """
-        if not self.has_independent_followers:
-            return None
-        if len(self.followers) == 1:
-            return self.followers[0]
-        if any(follower.kind is FollowerKind.NONCONVEX for follower in self.followers):
-            return None
-        players = self.bilevel.players
-        objectives = Functions.stack([player.objective for player in players if player.objective is not None])
-        rows = np.concatenate([player.row_indices for player in players])
-        together = Player(
-            label="the followers",
-            variables=np.concatenate([player.variables for player in players]),
-            row_indices=rows,
-            rows=self.bilevel.rows.take(rows),
-            objective=objectives.total(),
-            mapping=None,
-            scale=1.0,
-            convexity=None,
-            integers=np.concatenate([player.integers for player in players]),
-        )
-        return FollowerStructure(self.bilevel, together, convex=not self.has_integer_follower)
+        """That problem, if it is one."""
+        return self.followers[0] if self.has_independent_followers else None
 
     # The leader's objective
 
@@ -162,7 +122,7 @@ class Structure:
         """Whether the leader loses exactly what each follower gains, and has no row on y: a min-max problem."""
         if not self.has_follower or self.has_coupling_rows:
             return False
-        return all(follower.zero_sum is not None and follower.zero_sum.is_exact for follower in self.followers)
+        return all(follower.is_opposed_in_each_member for follower in self.followers)
 
     @cached_property
     def _products(self) -> Sparse:

@@ -16,7 +16,7 @@ from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._core.tolerances import TRUE_TIE
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.model import Model
-from bilevel_nl._reformulations.adversaries import with_adversaries, with_perturbed_followers
+from bilevel_nl._reformulations.adversaries import with_adversaries, with_perturbed_follower
 from bilevel_nl._solvers.exact import bb
 from bilevel_nl._solvers.plans.auto import table as auto
 from bilevel_nl._solvers.run.run import Run
@@ -117,8 +117,11 @@ class _PessimisticPlan:
         run = self._run
         model = run.model
         run.progress.log.say("Next: a follower that also wishes the leader a little ill.")
-        weights = [_PERTURBATION * abs(model.scale / member.scale) for member in run.bilevel.members]
-        perturbed = Model(with_perturbed_followers(model.problem, model.partition, weights), run.options.objno)
+        (player,) = run.bilevel.players
+        assert player.formulas is not None
+        weight = _PERTURBATION * abs(model.scale)
+        objective = player.formulas.objective_in(player.variables.tolist())
+        perturbed = Model(with_perturbed_follower(model.problem, model.partition, objective, weight))
         inner, halt = self._solve_optimistic(perturbed, _PERTURBED_TIME)
         guarantee = self._offer_best_of(inner)
         self._take_ray(inner, exact=False)

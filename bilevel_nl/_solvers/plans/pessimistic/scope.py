@@ -26,7 +26,13 @@ def require_supported(run: Run) -> None:
         raise refusal(f"integer follower variables ({names})", "make them continuous")
     if not structure.has_independent_followers:
         raise refusal(f"an equilibrium or a game ({model.variable_names(bilevel.y)})", "state it as one follower")
-    for follower in structure.followers:
-        if not follower.is_convex:
-            names = model.variable_names(follower.player.variables)
-            raise refusal(f"{follower.player.label}, which is not known to be convex in {names}", "make it convex")
+    (follower,) = structure.followers
+    if follower.is_convex:
+        return
+    members = follower.player.members
+    culprit = members[0]
+    if len(members) > 1:
+        piece = next(piece for piece in follower.pieces if not piece.is_convex)
+        culprit = bilevel.members[piece.player.members[0].number]
+    names = model.variable_names(culprit.variables)
+    raise refusal(f"{culprit.label}, which is not known to be convex in {names}", "make it convex")

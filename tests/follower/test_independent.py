@@ -1,0 +1,131 @@
+"""Followers that do not affect each other: each gets what a lone follower gets, at a cost that is its own."""
+
+import numpy as np
+import pytest
+from support import L2, run_of
+
+from bilevel_nl._follower.kinds import base
+from bilevel_nl._verify.final import check
+
+OWN = f"{L2} suffix follower i"
+SPELLINGS = pytest.mark.parametrize("summed", [False, True], ids=["suffix", "summed"])
+
+
+def many(count, cost, summed=False, y=">= -2, <= 2", leader="x", x=">= 0, <= 1"):
+    """Follower i chooses y[i]. `cost` may choose among kinds by i."""
+    objective = f"f: sum {{i in I}} ({cost}) {L2}" if summed else f"f {{i in I}}: {cost} {OWN}"
+    return f"""set I := 1..{count}; var x {x}; var y {{i in I}} {y} {L2 if summed else OWN};
+        minimize F: {leader}; minimize {objective};"""
+
+
+def verdict_at(run, *values):
+    return check(run.model, run.levels.followers.players, run.model.from_file(np.array(values, dtype=float)))
+
+
+@SPELLINGS
+@pytest.mark.parametrize(
+    ("large", "small", "wrong"),
+    [
+        ("1e6 * (y[i] - x)^2 + 1e7 * (y[i] - 1)^2 * x", "1e-6 * (y[i] - x)^2", 0.99),
+        ("1e6 * cosh(y[i] - x)", "1e-5 * cosh(y[i] - x)", 0.99),
+        ("1e6 * cosh(y[i] - x)", "1e-5 * ((y[i]^2 - 1)^2 - 0.01 * y[i] * (3 - y[i]^2))", -1),
+        ("1e6 * abs(y[i] - x)", "1e-3 * abs(y[i] - x)", 0.99),
+    ],
+)
+def test_a_small_follower_does_not_hide_behind_large_ones(write, summed, large, small, wrong):
+    run = run_of(write(many(4, f"if i = 3 then {small} else {large}", summed)))
+    assert verdict_at(run, 1, 1, 1, 1, 1).passed
+    fault = verdict_at(run, 1, 1, 1, wrong, 1).fault
+    assert fault.startswith("the follower gains" if summed else "follower 3 gains")
+
+
+@SPELLINGS
+def test_only_the_nonconvex_follower_is_searched_and_in_its_own_variables(write, monkeypatch, summed):
+    widths = []
+    search = base.search_responses
+    monkeypatch.setattr(
+        base, "search_responses", lambda solver, z, *rest: widths.append(len(z)) or search(solver, z, *rest)
+    )
+    run = run_of(write(many(60, "if i = 37 then (y[i]^2 - x)^2 else cosh(y[i] - x)", summed)))
+    verdict = verdict_at(run, *np.ones(61))
+    assert (verdict.passed, verdict.proved, widths) == (True, True, [2])
+
+
+def test_a_factor_outside_the_sum_leaves_each_part_its_own_terms(write):
+    run = run_of(
+        write(f"""var x >= 0, <= 1; var y {{1..40}} >= -2, <= 2 {L2}; minimize F: x;
+            minimize f: exp(x) * (sum {{i in 1..40}} (y[i]^2 - 1)^2) / (1 + x) {L2};""")
+    )
+    assert [piece.bilevel.n for piece in run.structure.merged.pieces] == [2] * 40
+
+
+def test_all_followers_that_would_move_do_so_at_once(write):
+    run = run_of(write(many(3, "(y[i]^2 - 1)^2 - 0.01 * y[i] * (3 - y[i]^2)")))
+    numbers, response = verdict_at(run, 0, -1, 1, -1).better
+    assert sorted(numbers) == [0, 2]
+    assert run.model.in_file(response.point)[1:] == pytest.approx([1, 1, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("cost", ["-y[i]", "exp(-y[i])", "1 / (1 + y[i])", "-log(1 + y[i])"])
+def test_the_one_follower_with_no_best_response_is_found(write, cost):
+    run = run_of(write(many(4, f"if i = 3 then {cost} else 1e3 * cosh(y[i] - x)", y=">= 0")))
+    for far in (50, 1e9):
+        assert verdict_at(run, 1, 1, 1, far, 1).fault.startswith("follower 3")
+
+
+# y[i] = min(i x, 1), so F = 4 x - 6 x up to x = 1/3, and then 4 x - 3 x - 1.
+LINEAR = f"""var x >= 0, <= 1; var y {{i in 1..3}} >= 0, <= 1 {OWN}; minimize F: 4 * x - sum {{i in 1..3}} y[i];
+    maximize f {{i in 1..3}}: 1000^(i - 2) * y[i] {OWN}; s.t. cap {{i in 1..3}}: y[i] <= i * x {OWN};"""
+
+
+@pytest.mark.parametrize("method", ["auto", "bb", "vertex", "mlb", "relax", "ir", "bltrust"])
+def test_every_method_takes_them_and_none_speaks_of_an_equilibrium(solve, capsys, method):
+    result = solve(LINEAR, method=method, outlev=1)
+    assert result.leader_objective == pytest.approx(-2 / 3, abs=1e-6)
+    assert result.follower_objectives == pytest.approx((1e-3 / 3, 2 / 3, 1e3), rel=1e-5)
+    assert "equilibrium" not in capsys.readouterr().out
+
+
+def test_each_dual_is_in_its_own_followers_units(solve):
+    duals = solve(LINEAR).multipliers
+    assert [duals["cap[1]"], duals["cap[2]"]] == pytest.approx([1e-3, 1])
+
+
+@SPELLINGS
+def test_nonconvex_followers_are_proved(solve, summed):
+    """Each jumps from y = 1 to y = -1 at x = i / 4, and the leader gains 2 from that for each."""
+    model = many(2, "(x - i / 4) * y[i] - y[i]^2", summed, y=">= -1, <= 1", leader="x + y[1] + y[2]")
+    result = solve(model, search="global")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(-1.5, abs=1e-5))
+
+
+@SPELLINGS
+def test_ties(solve, summed):
+    """Follower i is indifferent at x = i. At x = 2 the leader gets 3 with goodwill and 1 without, but 3 just below."""
+    model = many(3, "(x - i) * y[i]", summed, y=">= 0, <= 1", leader="-x * (y[1] + y[2] + 0.5 * y[3])", x=">= 1, <= 2")
+    optimistic = solve(model)
+    assert (optimistic.leader_objective, optimistic.worst_objective) == pytest.approx((-3, -1))
+    assert solve(model, ties="pessimistic").leader_objective == pytest.approx(-3, abs=1e-3)
+
+
+def test_a_price_is_checked_beside_a_follower_with_a_kink(write):
+    run = run_of(
+        write(f"""var x >= 0, <= 1; var p suffix multiplier 1; var y {{i in 1..2}} {OWN}; minimize F: p;
+            minimize f {{i in 1..2}}: (if i = 1 then y[i]^2 else abs(y[i] - x) + y[i] / 2) {OWN};
+            s.t. demand: y[1] - x >= 1 {L2} suffix follower 1 suffix multiplier 1;""")
+    )
+    names = [run.model.problem.key(0, j) for j in range(4)]
+    for price, passes in ((4, True), (3, False)):
+        point = {"x": 1, "p": price, "y[1]": 2, "y[2]": 1}
+        assert verdict_at(run, *map(point.get, names)).passed == passes
+
+
+def test_a_leader_may_oppose_each_follower_by_its_own_weight(write):
+    assert run_of(write(many(3, "y[i]", leader="x - sum {i in I} i * y[i]"))).structure.is_zero_sum
+    assert not run_of(write(many(3, "y[i]", leader="x - sum {i in I} (i - 1.5) * y[i]"))).structure.is_zero_sum
+
+
+def test_a_refusal_names_the_follower_at_fault(solve):
+    result = solve(many(3, "if i = 2 then -(y[i] - x)^2 else (y[i] - x)^2"), ties="pessimistic")
+    assert result.code == 510
+    assert "follower 2, which is not known to be convex in y[2]" in result.message
