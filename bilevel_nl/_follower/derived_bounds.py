@@ -33,7 +33,7 @@ from .free_routes import Alternatives, has_affine_costs
 
 # Of a derived bound, or of one if that is more. It keeps the bound clear of a tie by far more than any tolerance.
 _ROOM_BEYOND_A_TIE = 1 / 16
-_DERIVATION_WORK = 2.0  # a part that is not reached by then gives no bound
+_DERIVATION_WORK = 2.0  # a part or a quantity that is not reached by then gives no bound
 _WORK_PER_PART = 1e-3  # of picking out its rows
 _ROUNDS_OF_CAPS = 3  # a row such as x_1 <= x_2 lets x_2 be capped only once x_1 is
 
@@ -195,14 +195,17 @@ class DerivedBounds:
         """
         bilevel = self._bilevel
         prohibitive = np.full(bilevel.n, np.inf)
+        budget_end = self._clock.work + _DERIVATION_WORK
         for part in self._parts(push, push != 0):
             for k in np.flatnonzero(push[part.y]).tolist():
+                if self._clock.work > budget_end:
+                    break
                 prohibitive[part.y[k]] = part.prohibitive_cost(k)
 
         matrix, constant = self._marginal_costs
         away = matrix.scale_rows(-push)
         levels = np.full(bilevel.n, np.inf)
-        for j in np.unique(slopes.column).tolist():
+        for j in np.setdiff1d(slopes.column, slopes.column[np.isinf(prohibitive[slopes.row])]).tolist():
             own = slopes.where(slopes.column == j)
             Q = own.row
             rest = self._ranges.of_rows(away.where(away.column != j).take_rows(Q), -push[Q] * constant[Q])

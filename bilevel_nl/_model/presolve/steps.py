@@ -18,10 +18,12 @@ from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.evaluators import Evaluators
 
 from .big_m import tighten_big_m
+from .implied_by_rows import use_implied_bounds
 from .origin import move_origin
 from .rewriting import Rewriting
 
 STEPS: tuple[Callable[[Evaluators], Rewriting | None], ...] = (
+    use_implied_bounds,  # states each integer's range, and drops huge bounds that the rows imply
     tighten_big_m,  # makes each big-M only as large as it needs to be; the variables stay as they are
     move_origin,  # measures variables that are far from zero from a nearer point; the way back is an offset
 )
