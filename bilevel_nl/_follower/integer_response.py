@@ -20,7 +20,7 @@ from bilevel_nl._model.algebra.sparse import Vector, renumber
 from bilevel_nl._model.bilevel import Multipliers, excess
 from bilevel_nl._model.mpec import Lpec
 
-from .exact_response import local_model
+from .exact_response import exact_response, local_model
 from .residuals import would_move
 from .solver import PlayerSolver
 
@@ -33,12 +33,40 @@ def integer_response(solver: PlayerSolver, z: Vector, confirmed: bool = False) -
 
     A claim needs the bound `confirmed`. A cut does not, since any feasible response gives a valid one.
     """
+    if solver.structure.pieces and (response := _by_pieces(solver, z, confirmed)) is not None:
+        return response
     problem = _FollowerMip(solver, z)
     if (response := problem.by_highs(confirmed)) is not None:
         return response
     if (response := problem.if_unbounded()) is not None:
         return response
     return problem.by_checked_tree()
+
+
+def _by_pieces(solver: PlayerSolver, z: Vector, confirmed: bool) -> Outcome | None:
+    """One small tree for each piece, where a tree of them all would have the product of their nodes.
+
+    The pieces share no row and no term. So if one has no feasible response the whole has none, and the whole's value is
+    above its least by the sum of theirs. None if a piece is unbounded or fails, which leaves that to the whole.
+    """
+    point = z[: solver.bilevel.n].copy()
+    multipliers = Multipliers(np.zeros(len(solver.player.rows)), 0 * point)
+    gap = 0.0
+    library = ""
+    for piece in solver.pieces:
+        own_z = z[piece.player.whereabouts.columns]
+        has_integers = len(piece.player.integers) > 0
+        response = integer_response(piece, own_z, confirmed) if has_integers else exact_response(piece, own_z)
+        if has_integers and response.status is Status.INFEASIBLE:
+            return Outcome(Status.INFEASIBLE, point, np.inf, multipliers)
+        if not response.solved:
+            return None
+        piece.player.put(response.point, point)
+        piece.player.put_multipliers(response.multipliers, multipliers)
+        gap += response.value - response.bound
+        library = library or response.library
+    value = solver.objective.value(point)
+    return Outcome(Status.SOLVED, point, value, multipliers, bound=value - gap, library=library)
 
 
 def continuous_response(solver: PlayerSolver, z: Vector) -> Outcome:

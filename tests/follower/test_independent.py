@@ -129,3 +129,16 @@ def test_a_refusal_names_the_follower_at_fault(solve):
     result = solve(many(3, "if i = 2 then -(y[i] - x)^2 else (y[i] - x)^2"), ties="pessimistic")
     assert result.code == 510
     assert "follower 2, which is not known to be convex in y[2]" in result.message
+
+
+@SPELLINGS
+def test_an_integer_follower_among_quadratic_ones(solve, summed):
+    """y[i] = x for the three, and n is the whole number nearest to x / 3. So F is 0, 3, -1, 2, 5 and 1 at x = 0 to 5."""
+    own = L2 if summed else OWN
+    last = L2 if summed else f"{L2} suffix follower 4"
+    objectives = f"minimize f {{i in I}}: (y[i] - x)^2 {own}; minimize g: (3 * n - x)^2 {last};"
+    if summed:
+        objectives = f"minimize f: sum {{i in I}} (y[i] - x)^2 + (3 * n - x)^2 {L2};"
+    result = solve(f"""set I := 1..3; var x integer >= 0, <= 5; var y {{i in I}} >= 0, <= 9 {own};
+        var n integer >= 0, <= 9 {last}; minimize F: sum {{i in I}} y[i] - 7 * n; {objectives}""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(-1))

@@ -31,8 +31,11 @@ _DIVERGING_GAIN = 10  # times max(1, |F|), from the near box to the far: an F th
 
 
 def branch_and_cut(run: Run, form: MixedIntegerForm, interdiction: Interdiction | None, work: float) -> None:
+    is_in_pieces = bool(form.follower_structure.pieces)
+    if is_in_pieces:  # its response takes time in proportion to their number, and the tree's root may take far more
+        _offer_first_response(run)
     program = _preprocessed(run, form, interdiction)
-    if not form.is_linear:  # SCIP may be long at its products before it asks for a response
+    if not (form.is_linear or is_in_pieces):  # SCIP may be long at its products before it asks for a response
         _offer_first_response(run)
     try:
         _search(run, form, program, interdiction, work)

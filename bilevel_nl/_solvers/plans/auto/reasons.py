@@ -52,10 +52,11 @@ def _first_descent(it: Situation) -> tuple[str, str]:
     structure = it.structure
     if structure.is_equilibrium:
         return "a homotopy on the KKT form", "the lower level is an equilibrium"
+    each, some = ("each", "a") if len(structure.bilevel.members) > 1 else ("the", "the")
     if structure.has_follower and structure.has_convex_followers:
-        return "a homotopy on the KKT form", "the follower is convex in y"
+        return "a homotopy on the KKT form", f"{each} follower is convex in y"
     if structure.has_follower:
-        return "a homotopy on the KKT form", "the follower is not known to be convex in y"
+        return "a homotopy on the KKT form", f"{some} follower is not known to be convex in y"
     if structure.has_complementarity:
         return "a homotopy", "it has pairs and no follower"
     return "Ipopt", "it has one level"
