@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
-from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, renumber
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, largest, renumber
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.mpec import Lpec
 
+from .conic.subgradients import ApexVectors, with_tangent_norms
 from .multipliers import PlayerConstraints, estimate_multipliers, split_multipliers
 from .solver import PlayerSolver
 
@@ -25,6 +27,7 @@ _LEAST_CANCELLED_SHARE = 1e-4  # but this share of them always counts, which lea
 
 _STATIONARITY_WEIGHT = 1e3  # a residual costs this much more than a change of price, so the fit is a valid multiplier
 _PRICE_FIT_ACCURACY = 1e-9  # of the LP: a thousandth of the miss that the final check allows
+_MOST_APEX_CUTS = 30  # rounds of them; one is enough where stationarity leaves a dual vector no choice
 
 
 class PriceFit(NamedTuple):
@@ -46,6 +49,8 @@ def fit_prices(solver: PlayerSolver, z: Vector, most_slack: Vector | float = np.
     clipped to its signs, and `miss` is worked out from it afresh. So a small miss is shown by a witness, and does not
     rest on the LP solver. A poor solve can only make it too large.
 
+    A norm at its apex adds unknowns of its own (`ApexVectors`), which are likewise cut to their greatest lengths.
+
     `most_slack` limits the slack of each row, and then each variable, that may have a multiplier.
     """
     prices = solver.bilevel.prices
@@ -57,20 +62,25 @@ def fit_prices(solver: PlayerSolver, z: Vector, most_slack: Vector | float = np.
     price_columns = prices.column[is_own]
     stated = z[price_columns] / prices.factor[is_own]
 
+    apex = ApexVectors(solver, z)
+    solver = with_tangent_norms(solver, z)
     count = len(solver.y)
     gradient = solver.player.field(z)
     normals = Sparse.stack([solver.row_jacobian(z), Sparse.identity(count)]).T
     multiplier_count = len(solver.player.rows) + count
     weights = _equation_weights(solver, z, normals, priced_rows, stated)
     price_equations = Sparse.identity(multiplier_count).take_rows(priced_rows)
-    equations = Sparse.stack([normals, price_equations]).scale_rows(weights)
+    equations = Sparse.stack([Sparse.stack([normals.T, apex.slopes]).T, price_equations]).scale_rows(weights)
     target = np.r_[gradient, stated] * weights
     penalties = np.r_[np.full(count, _STATIONARITY_WEIGHT), np.ones(len(priced_rows))]
 
-    multipliers = _least_residual(solver, equations, target, penalties, _multiplier_bounds(solver, z, most_slack))
-    misses = np.nan_to_num(np.abs(equations @ multipliers - target), nan=np.inf)
+    least, most = _multiplier_bounds(solver, z, most_slack)
+    no_limit = np.full(apex.count, np.inf)
+    fit = _fitting_program(equations, target, penalties, (np.r_[least, -no_limit], np.r_[most, no_limit]))
+    unknowns = _least_residual(solver, fit, apex, multiplier_count + apex.count)
+    misses = np.nan_to_num(np.abs(equations @ unknowns - target), nan=np.inf)
     worst_price = int(price_columns[misses[count:].argmax()])
-    return PriceFit(split_multipliers(solver, multipliers), float(misses.max()), worst_price)
+    return PriceFit(split_multipliers(solver, unknowns[:multiplier_count]), float(misses.max()), worst_price)
 
 
 def _multiplier_bounds(solver: PlayerSolver, z: Vector, most_slack: Vector | float) -> tuple[Vector, Vector]:
@@ -80,15 +90,13 @@ def _multiplier_bounds(solver: PlayerSolver, z: Vector, most_slack: Vector | flo
     return constraints.multiplier_bounds(np.minimum(active_slack, most_slack))
 
 
-def _least_residual(
-    solver: PlayerSolver, equations: Sparse, target: Vector, penalties: Vector, bounds: tuple[Vector, Vector]
-) -> Vector:
-    """The m within the bounds that minimises penalties'|E m - target|, by an LP in (m, shortfall, surplus)."""
+def _fitting_program(equations: Sparse, target: Vector, penalties: Vector, bounds: tuple[Vector, Vector]) -> Lpec:
+    """To minimise penalties'|E m - target| within the bounds on m, as an LP in (m, shortfall, surplus)."""
     least, most = bounds
     size = len(target)
     shortfall = Sparse.identity(size)
     surplus = Sparse.identity(size).scale_rows(-np.ones(size))
-    fit = Lpec(
+    return Lpec(
         cost=np.r_[np.zeros(len(least)), penalties, penalties],
         matrix=Sparse.stack([equations.T, shortfall, surplus]).T,
         row_lower=target,
@@ -96,8 +104,24 @@ def _least_residual(
         lower=np.r_[least, np.zeros(2 * size)],
         upper=np.r_[most, np.full(2 * size, np.inf)],
     )
-    solution = solve_exactly(fit, solver.clock, accuracy=_PRICE_FIT_ACCURACY).point
-    return np.clip(solution, fit.lower, fit.upper)[: len(least)]
+
+
+def _least_residual(solver: PlayerSolver, fit: Lpec, apex: ApexVectors, count: int) -> Vector:
+    """The first `count` variables of its solution. Tangent planes keep the vectors at an apex within their balls."""
+    for _ in range(_MOST_APEX_CUTS):
+        solution = solve_exactly(fit, solver.clock, accuracy=_PRICE_FIT_ACCURACY).point
+        unknowns = np.clip(solution, fit.lower, fit.upper)[:count]
+        shortened = apex.shortened(unknowns)
+        if largest(shortened - unknowns) <= _PRICE_FIT_ACCURACY * largest(unknowns):
+            break
+        cuts, limits = apex.cuts(unknowns)
+        fit = replace(
+            fit,
+            matrix=Sparse.stack([fit.matrix, cuts]),
+            row_lower=np.r_[fit.row_lower, np.full(len(limits), -np.inf)],
+            row_upper=np.r_[fit.row_upper, limits],
+        )
+    return shortened
 
 
 def _equation_weights(solver: PlayerSolver, z: Vector, normals: Sparse, priced_rows: Indices, stated: Vector) -> Vector:

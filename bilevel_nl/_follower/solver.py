@@ -21,6 +21,7 @@ from bilevel_nl._model.bilevel import Multipliers, Placement, Player, excess
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerStructure
 
+from .conic.interior import InteriorProgram
 from .projector import HalfSpace, Projector
 
 # Ipopt's settings. The tolerance is a tenth of RESPONSE_FEASIBILITY, so that a solution counts as a response.
@@ -147,6 +148,7 @@ class PlayerSolver:
             integers=np.intersect1d(player.integers, y),
             members=[],
             objectives=None,
+            norms=None,
             place=Placement(np.arange(self.bilevel.n), rows),
         )
         if len(player.members) > 1:
@@ -240,6 +242,12 @@ class PlayerSolver:
         if len(programs) > _MOST_KEPT_PROGRAMS:
             del programs[next(iter(programs))]
         return program
+
+    @cached_property
+    def interior_program(self) -> InteriorProgram:
+        """Of a player with norms."""
+        assert self.player.norms is not None
+        return InteriorProgram(self.player.norms, self.clock)
 
     @cached_property
     def _projector(self) -> Projector:

@@ -52,10 +52,10 @@ def problem_summary(model: Model) -> str:
 def presolve_summary(model: Model) -> str:
     if not isinstance(model, Presolved):
         return "Presolve: nothing to rewrite."
-    removed = [_counted(count, noun) for noun, count in sorted(model.counts.items()) if noun != "kink"]
+    removed = [_counted(count, noun) for noun, count in sorted(model.counts.items()) if noun not in ("cone", "kink")]
     parts = [f"removed {', '.join(removed)}"] if removed else []
-    if model.counts["kink"]:
-        parts.append(f"rewrote {_counted(model.counts['kink'], 'kink')}")
+    if rewritten := [_counted(model.counts[noun], noun) for noun in ("cone", "kink") if model.counts[noun]]:
+        parts.append(f"rewrote {', '.join(rewritten)}")
     left = f"{_counted(model.n, 'variable')} and {_counted(len(model.bilevel.rows), 'row')}"
     return f"Presolve: {'; '.join(parts)}; {left} left."
 

@@ -8,6 +8,7 @@ from bilevel_nl._io.problem import ROW, VAR
 from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, indices
+from bilevel_nl._model.cones.reading import with_norms
 from bilevel_nl._model.presolve.tidy import Tidy
 from bilevel_nl._model.scaling.scaled import Scaling
 
@@ -20,7 +21,7 @@ from .price_tags import PriceTag
 
 
 def build_bilevel(evaluators: Evaluators, tidied: Tidy, scaling: Scaling, price_tags: list[PriceTag]) -> Bilevel:
-    return _Assembly(evaluators, tidied, scaling).bilevel(price_tags)
+    return with_norms(_Assembly(evaluators, tidied, scaling).bilevel(price_tags))
 
 
 class _Assembly:

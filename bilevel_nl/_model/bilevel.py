@@ -14,6 +14,7 @@ from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.implied import IMPLIED_BOUND_MARGIN, implied_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest
+from bilevel_nl._model.cones.norms import Norms
 
 from .formulas import Formulas
 
@@ -87,6 +88,7 @@ class Player:
     members: list[Member] = dataclasses.field(default_factory=list)  # none for a part of one
     objectives: Functions | None = None  # a function for each member; they add up to `objective`
     formulas: Formulas | None = None  # without them it is not split into pieces
+    norms: Norms | None = None  # its functions once more, with their norms apart, if they have any
     place: Placement | None = None  # if it is taken from another player
 
     @property
@@ -106,6 +108,9 @@ class Player:
     @cached_property
     def field(self) -> Functions:
         """The mapping of its first-order conditions: its objective's gradient in its own variables, or `mapping`."""
+        if self.objective is not None and self.norms is not None and not self.norms.is_in_row.all():
+            # It is not affine, and the test for that would build a dense Hessian.
+            return Functions.general(self.objective.z, self.objective.jacobian_expression[:, self.variables.tolist()].T)
         if self.objective is not None:
             return self.objective.gradient_functions(self.variables)
         assert self.mapping is not None

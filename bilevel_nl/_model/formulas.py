@@ -53,13 +53,13 @@ class Formulas:
     ) -> None:
         self.graph = graph
         self.rows = rows
-        self._objectives = objectives
+        self.objectives = objectives
         self._y = y
 
     @cached_property
     def _objective(self) -> Expansion:
         """With (1 + x) times a sum over many parts as a term for each, so that no part has the whole sum."""
-        total = summed(self._objectives)
+        total = summed(self.objectives)
         y = set(self._y.tolist())
         dependent = nodes_depending_on(y, self.graph, (node for node, _ in total.terms))
         total.terms = [summand for term in total.terms for summand in distributed(self.graph, term, y, dependent)]

@@ -16,6 +16,7 @@ from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.lowering import build_functions
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, indices
+from bilevel_nl._model.cones.reading import with_norms
 
 from .bilevel import Bilevel, Member, Placement, Player
 from .formulas import Formulas, ScaledExpansion, small_copy, summed, variables_of_terms
@@ -108,7 +109,8 @@ class Splitter:
             units=units,
             scale=1.0,
         )
-        return bilevel, player
+        bilevel = with_norms(bilevel)
+        return bilevel, bilevel.players[0]
 
 
 def _renumbered(member: Member, columns: Indices) -> Member:

@@ -33,7 +33,9 @@ class Forms:
     @cached_property
     def high_point(self) -> KktForm:
         """The high-point relaxation: the rows of both levels, with the leader choosing y."""
-        return KktForm(replace(self._structure.bilevel, players=[], prices=Prices.none()))
+        bilevel = self._structure.bilevel
+        in_rows = [player for player in bilevel.players if player.norms is not None and player.norms.is_in_row.any()]
+        return KktForm(replace(bilevel, players=[], prices=Prices.none()), without_conditions=in_rows)
 
     @property
     def kkt_is_convex(self) -> bool:

@@ -18,12 +18,14 @@ A complementarity row that the user wrote is treated as the first line is. The c
 A best response that has multipliers meets these conditions, as all do if the follower is smooth and its rows are linear
 in y. The form is then a relaxation. If the follower is also convex, a point that meets them is a best response, and the
 form is exact. Where a best response has no multipliers it is neither; necessary.py is a relaxation even there.
+A follower's norms count as smooth here, since polar.py gives them conditions that hold at an apex.
 
 The way back is z = w[:n], and `multipliers`. The way in is `lift`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -33,9 +35,11 @@ from bilevel_nl._io.problem import AT_LOWER, AT_UPPER, bounded_sides
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, indices
 from bilevel_nl._model.algebra.symbolic import Symbolic
-from bilevel_nl._model.bilevel import Bilevel, Multipliers
+from bilevel_nl._model.bilevel import Bilevel, Multipliers, Player
 from bilevel_nl._model.mpec import Mpec, Pairs
 from bilevel_nl._model.scaling.factors import stationarity_factors
+
+from .polar import PolarNorms
 
 _Side = tuple[int, float, float]  # (column, sign, bound) of one side of a pair: sign * (variable - bound) >= 0
 
@@ -95,6 +99,13 @@ class _KktLayout:
             slack = self._new_slack(row, -np.inf, 0)
             self.pairs.append(((column, -1, high), (slack, -1, 0)))
 
+    def add_polar_rows(self, polar: PolarNorms) -> None:
+        """In the order of `PolarNorms.added_rows`."""
+        for _ in polar.directions:
+            self.new_row(0.0, 0.0)
+        for radius in polar.radii.tolist():
+            self.complement(self.new_row(), radius, AT_LOWER)
+
     def new_multiplier(self, row: int) -> int:
         """Give a follower's row its multiplier. That of a range is listed in `ranges`, and is yet to be paired."""
         low, high = self.row_lower[row], self.row_upper[row]
@@ -119,14 +130,17 @@ class _KktLayout:
 class KktForm:
     """`mpec` is the form. Its variables w are z = (x, y), and then multipliers and slacks.
 
-    Its rows are, in order: the problem's own; stationarity; lambda = nu_l + nu_u for each range; and the rows that make
-    each price a multiple of its multiplier. Of a pair that comes from a follower, the second side is the multiplier.
+    Its rows are, in order: the problem's own; stationarity; lambda = nu_l + nu_u for each range; the rows that make
+    each price a multiple of its multiplier; and those of `polars`. Of a pair that comes from a follower, the second
+    side is the multiplier.
 
     `multiplier_of[i]` is the column of lambda_i for each i in `follower_rows`, and -1 for any other row.
     Row `stationarity[k]` is that of variable `stationary_in[k]`, and its body is scaled by `stationarity_scale[k]`.
+    `fields` has each player's field, and `polars` the norms of those that have any.
     """
 
-    def __init__(self, bilevel: Bilevel) -> None:
+    def __init__(self, bilevel: Bilevel, without_conditions: Sequence[Player] = ()) -> None:
+        """`without_conditions` are followers that the `bilevel` leaves out. Their norms are in polar form too."""
         self.bilevel = bilevel
         self.follower_rows = np.flatnonzero(bilevel.is_follower_row)
         self.stationary_in = np.concatenate([indices([]), *(player.variables for player in bilevel.players)])
@@ -144,12 +158,20 @@ class KktForm:
             layout.complement(layout.new_row(), range_row.slack, _AT_EITHER_BOUND)
         for _ in range(len(bilevel.prices)):
             layout.new_row(0.0, 0.0)
+        with_norms = [player for player in (*bilevel.players, *without_conditions) if player.norms is not None]
+        self.polars = {player: PolarNorms(player, layout.new_variable) for player in with_norms}
+        for polar in self.polars.values():
+            layout.add_polar_rows(polar)
         self._slack_row, self._slack_column = indices(layout.slacks).reshape(-1, 2).T
 
         w = ca.vertcat(bilevel.rows.z, ca.SX.sym("w", len(layout.lower) - bilevel.n))
-        stated_rows = bilevel.rows.over(w)
+        self.fields = [
+            self.polars[player].field(w) if player in self.polars else player.field.over(w)
+            for player in bilevel.players
+        ]
         gradients, self.stationarity_scale = self._lagrangian_gradients(w, layout)
-        bodies = [stated_rows, *gradients, _range_multipliers(w, layout.ranges), self._price_rows(w)]
+        bodies = [self._stated_rows(w), *gradients, _range_multipliers(w, layout.ranges), self._price_rows(w)]
+        bodies += [polar.added_rows(w) for polar in self.polars.values()]
         minus_slacks = Sparse.of((len(layout.row_lower), 0), self._slack_row, self._slack_column, -1.0)
         column, sign, bound = np.array(layout.pairs).reshape(-1, 2, 3).transpose(2, 0, 1)
         self.mpec = Mpec(
@@ -163,13 +185,27 @@ class KktForm:
             integers=bilevel.integers,
         )
 
+    def _stated_rows(self, w: Symbolic) -> Functions:
+        """The problem's own rows, with a radius in place of each norm."""
+        rows = self.bilevel.rows.over(w)
+        if not self.polars:
+            return rows
+        positions = np.arange(len(rows))
+        replaced = np.concatenate([player.row_indices for player in self.polars])
+        positions[replaced] = len(rows) + np.arange(len(replaced))
+        return Functions.stack([rows, *(polar.stated_rows(w) for polar in self.polars.values())]).take(positions)
+
     def _lagrangian_gradients(self, w: Symbolic, layout: _KktLayout) -> tuple[list[Functions], Vector]:
         """field - J' lambda for each follower, with its faint rows scaled up; and the factors of all those rows."""
         gradients = []
         all_factors = [np.zeros(0)]
-        for player in self.bilevel.players:
-            from_rows = player.rows.adjoint_functions(player.variables, w, self.multiplier_of[player.row_indices])
-            gradient = player.field.over(w) + from_rows.scaled(-1.0)
+        for player, field in zip(self.bilevel.players, self.fields):
+            multipliers = self.multiplier_of[player.row_indices]
+            if player in self.polars:
+                from_rows = self.polars[player].adjoint(w, multipliers)
+            else:
+                from_rows = player.rows.adjoint_functions(player.variables, w, multipliers)
+            gradient = field + from_rows.scaled(-1.0)
             factors = stationarity_factors(gradient, np.array(layout.lower), np.array(layout.upper))
             gradients.append(gradient if np.all(factors == 1) else gradient.scaled(factors))
             all_factors.append(factors)
@@ -204,6 +240,8 @@ class KktForm:
             w[self.multiplier_of[self.follower_rows]] = multipliers.rows[self.follower_rows]
             w[prices.column] = prices.factor * multipliers.rows[prices.row]
         w[n:] = np.clip(w[n:], mpec.lower[n:], mpec.upper[n:])
+        for polar in self.polars.values():
+            polar.lift(w, multipliers)
 
         # Each slack takes up what its bounds allow of its row's residual. Only the sign of an infinite one is kept.
         slacks = self._slack_column

@@ -13,7 +13,9 @@ weight and those of the curved rows not all zero. Multiplying them all by t > 0 
 takes the sum in the second line from 0 to infinity, so some t meets it. The multipliers are then not the follower's
 duals, so this does not suit a problem that uses those.
 
-A follower that is not smooth adds no conditions. The way back is z = w[:n], whose y need not be a best response.
+All this holds with the subgradients of polar.py too, so no response at an apex is lost, with Slater's condition or
+without. Any other follower that is not smooth adds no conditions. The way back is z = w[:n], whose y need not be a best
+response.
 """
 
 from __future__ import annotations
@@ -47,7 +49,7 @@ def necessary_form(bilevel: Bilevel, smooth: list[FollowerStructure]) -> Mpec:
     normalisations = []
     for k, player in enumerate(curved):
         places = np.flatnonzero(np.isin(kkt.stationary_in, player.variables))
-        field = player.field.scaled(kkt.stationarity_scale[places]).expression
+        field = kkt.fields[kkt.bilevel.players.index(player)].scaled(kkt.stationarity_scale[places]).expression
         corrections[kkt.stationarity[places].tolist()] = (weights[k] - 1) * field
         normalisations.append(_normalisation(kkt, player, weights[k], w))
 

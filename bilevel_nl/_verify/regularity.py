@@ -48,15 +48,15 @@ def has_unique_multipliers(bilevel: Bilevel, w: Vector) -> bool:
         if not len(active):
             continue
         free = player.variables[is_inside[player.variables]]
-        if not _has_full_row_rank(player.rows.jacobian(z).take_rows(active).take_columns(free)):
+        if not has_full_row_rank(player.rows.jacobian(z).take_rows(active).take_columns(free)):
             return False
     return True
 
 
-def _has_full_row_rank(matrix: Sparse) -> bool:
+def has_full_row_rank(matrix: Sparse) -> bool:
     """False also where a block of the matrix is too large to test. Its singular values are those of its blocks."""
     m, n = matrix.shape
-    if m > n or len(np.unique(matrix.row)) < m:
+    if not np.isfinite(matrix.value).all() or m > n or len(np.unique(matrix.row)) < m:
         return False
     block_of_entry = matrix.blocks()[matrix.column]
     order = np.argsort(block_of_entry, kind="stable")

@@ -30,6 +30,7 @@ from bilevel_nl._model.mpec import Mpec
 from bilevel_nl._reformulations.flatness import rescaled_at
 from bilevel_nl._reformulations.kkt import KktForm
 
+from .apex import has_settled_directions
 from .regularity import has_unique_multipliers, is_near_a_kink
 
 _DIRECTION_BOX = 1e-3  # of each variable's size: small enough that few inactive rows are met inside it
@@ -67,6 +68,15 @@ def certify(
 
     `sharp` says that w was solved to the last digits, so that a small side is truly positive.
     """
+    certificate = _in_suitable_units(kkt, mpec, w, clock, multipliers, sharp)
+    if certificate.kind is None or has_settled_directions(kkt, w):
+        return certificate
+    return replace(certificate, kind=None)
+
+
+def _in_suitable_units(
+    kkt: KktForm, mpec: Mpec, w: Vector, clock: Clock, multipliers: Multipliers | None, sharp: bool
+) -> Certificate:
     rescaled = rescaled_at(kkt, mpec, w)
     if rescaled is None:
         return _certify(kkt, mpec, w, clock, multipliers, sharp)

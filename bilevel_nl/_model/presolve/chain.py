@@ -16,6 +16,7 @@ from bilevel_nl._model.algebra.sparse import Indices, Vector, indices
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.model import Model
 
+from .cones import write_cones_as_norms
 from .definitions import substitute_defined
 from .export import export, rows_of
 from .fixing import remove_fixed, settle_rows
@@ -23,8 +24,14 @@ from .kinks import lift_kinks
 from .way_back import WayBack
 from .working import Rules, WorkingProblem
 
-# Kinks come first, so that no variable is removed from inside one: its dual would need the right subgradient.
-REWRITINGS: tuple[Callable[[WorkingProblem], None], ...] = (lift_kinks, settle_rows, substitute_defined, remove_fixed)
+# Cones and kinks come first, so that no variable is removed from inside one: its dual would need the right subgradient.
+REWRITINGS: tuple[Callable[[WorkingProblem], None], ...] = (
+    write_cones_as_norms,
+    lift_kinks,
+    settle_rows,
+    substitute_defined,
+    remove_fixed,
+)
 
 _MOST_PRESOLVE_ROUNDS = 12  # each reads the whole problem. Names are not nested so deep, and a recurrence should stay
 

@@ -43,7 +43,7 @@ class Variable:
     upper: float
     start: float | None
     is_integer: bool = False
-    is_held: bool = False  # it must stay, with its bounds: a price, or a variable of a pair or a mapping
+    is_held: bool = False  # it must stay, with its bounds: a price, or a variable of a pair, mapping or norm
     stays: bool = False  # its removal was tried, and refused
     uses: set[int] = field(default_factory=set)  # the functions that have it
 

@@ -17,6 +17,7 @@ from bilevel_nl._model.pieces import Splitter
 
 # Of the largest cost. A cost that was worked out as 104.2 - 100 has the rounding of 100, and not only its own.
 _ZERO_SUM_RESIDUAL = 1e-14
+_LONG_NORM = 20  # entries; the time to build its Hessian grows faster than their square, to seconds at 200
 # Blocks that are tested together, or put in one MILP. Many small knapsacks in one tree multiply each other's nodes.
 _BLOCKS_IN_A_BATCH = 16
 
@@ -69,12 +70,15 @@ class FollowerStructure:
     @cached_property
     def is_polyhedral(self) -> bool:
         """Whether its rows are linear at each x. Every best response of a smooth follower then has multipliers."""
-        return self.player.rows.degree_in(self.player.variables) == 1
+        player = self.player
+        if player.norms is not None and player.norms.is_in_row.any():  # which spares a dense Hessian
+            return False
+        return player.rows.degree_in(player.variables) == 1
 
     @cached_property
     def _degree(self) -> float:
         objective = self.player.objective
-        if objective is None or not self.is_polyhedral:
+        if objective is None or self.player.norms is not None or not self.is_polyhedral:
             return np.inf
         return objective.degree_in(self.player.variables)
 
@@ -92,6 +96,12 @@ class FollowerStructure:
     def has_constant_costs(self) -> bool:
         """Whether it is linear, with costs that do not move with x. Its gradient alone would hide a jump."""
         return self.is_linear and not len(self.player.field.pattern.row)
+
+    @property
+    def has_long_norms(self) -> bool:
+        """Whether it has a norm whose dense Hessian takes long to build, so that only the polar form is cheap."""
+        norms = self.player.norms
+        return norms is not None and bool(np.bincount(norms.norm_of).max() > _LONG_NORM)
 
     # Convexity
 

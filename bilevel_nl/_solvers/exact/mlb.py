@@ -18,6 +18,7 @@ multiplier needs a bound. Upper bounds come from our local solvers.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -260,7 +261,9 @@ class MlbSearch:
 
 
 def _is_differentiable(player: Player) -> bool:
-    """Whether its functions have no kink, and no root, whose slope is infinite at zero."""
+    """Whether its functions have no kink, and no root, whose slope is infinite at zero. Norms do not count."""
+    if (norms := player.norms) is not None:
+        player = replace(player, objective=norms.objective, rows=norms.rows)
     aim = player.field if player.objective is None else player.objective
     has_roots = outline(aim.z, ca.vertcat(aim.expression, player.rows.expression)).has_roots
     return aim.smooth and player.rows.smooth and not has_roots

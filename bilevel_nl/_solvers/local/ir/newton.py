@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_nl._backends.continuous.factors import Factors
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, largest
 from bilevel_nl._reformulations.normal_map import NormalMap
-
-from .factors import Factors
 
 # Newton's method at one mu.
 NEWTON_TOLERANCE = 1e-11  # of the largest residual, in an exact solve

@@ -202,7 +202,7 @@ class _Descent:
             most = _ROUNDS_OF_CUTS if self._start.cuts_only else _CUTS_BESIDE_KKT
             self._cuts = [*self._cuts, ValueCut(solver, response)][-most:]
             self._note_lead(solver, response)
-        if self._kkt_is_exact and follower.is_polyhedral:
+        if self._kkt_is_exact and (follower.is_polyhedral or follower.has_long_norms):
             return False  # the KKT form was only too flat to be solved accurately
         run.progress.step("cut", w, 0.0, "the follower prefers another reply")
         return True

@@ -136,7 +136,8 @@ class Multistart:
         """KKT conditions miss a solution at which the follower has no multipliers; cuts alone can reach it."""
         run = self._run
         integers_are_settled = run.best is not None or not run.structure.has_integers
-        if integers_are_settled and not run.structure.has_variational_follower:
+        cuts_are_dear = any(follower.has_long_norms for follower in run.structure.followers)
+        if integers_are_settled and not (run.structure.has_variational_follower or cuts_are_dear):
             z = run.bilevel.start if run.best is None else run.best.z
             w = run.levels.high_point.kkt.lift(z)
             start = Start(w, GENTLE_RELAXATION, cuts_only=True, bounds=run.bilevel.holding_integers(z))

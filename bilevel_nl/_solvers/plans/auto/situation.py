@@ -188,6 +188,8 @@ class Situation:
         most = _SPATIAL_VARIABLES[self._run.options.search]
         if self._run.bilevel.n > most:  # which spares building the KKT form
             return False
-        if len(self.forms.kkt.mpec.lower) > most:
+        kkt = self.forms.kkt
+        of_norms = sum(2 * len(polar.radii) + len(polar.directions) for polar in kkt.polars.values())  # y settles these
+        if len(kkt.mpec.lower) - of_norms > most:
             return False
         return self.structure.has_objective and not self.has_tree

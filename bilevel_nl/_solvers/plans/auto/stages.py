@@ -25,7 +25,6 @@ TURN = 0.5  # of the proof, and then of the restarts, while a gap remains
 _ANNEALING_TURN = 1.5  # longer, since on prices the tree's bound seldom moves
 _DECISION_SEARCH = 3.0  # local search over integers, which only gives enumeration or the tree an incumbent
 _SPATIAL_TRIAL = 1.5  # a look at a global proof of a small nonlinear problem, which would save the restarts
-_SPATIAL_ROUND = 0.05  # that look ends at the first relaxation that takes more
 _SPATIAL_GROWTH = 3  # from one turn to the next, so that the trees that are thrown away cost half of the last
 _RESTARTS_PER_SPATIAL = 0.25  # of each turn: the restarts have had their own budget before
 
@@ -137,10 +136,10 @@ class Stages:
                 search()
             longest_turn = max(longest_turn, clock.elapsed() - began)
 
-    def descend_and_try_spatial_tree(self, keep_remark: bool) -> None:
+    def descend_and_try_spatial_tree(self, per_round: float, keep_remark: bool) -> None:
         """A trial that fails is worth a remark only to a user who asked for a proof."""
         self.first_descent()
-        is_settled = self._spatial_tree.advance(_SPATIAL_TRIAL, _SPATIAL_ROUND)
+        is_settled = self._spatial_tree.advance(_SPATIAL_TRIAL, per_round)
         if not (is_settled or keep_remark):
             self.run.progress.remark = ""
 

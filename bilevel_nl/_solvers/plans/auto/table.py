@@ -101,7 +101,7 @@ STRATEGIES = (
     # A small nonlinear problem is often proved in less time than its restarts would take.
     Strategy(
         when=lambda it: it.suits_spatial_tree,
-        then=lambda do, it: do.descend_and_try_spatial_tree(keep_remark=it.is_global),
+        then=lambda do, it: do.descend_and_try_spatial_tree(budgets.for_spatial_round(it), keep_remark=it.is_global),
         says=reasons.descents,
     ),
     #

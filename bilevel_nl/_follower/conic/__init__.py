@@ -1,0 +1,5 @@
+"""The response of a convex follower with norms, and its bound, which hold at an apex too.
+
+interior.py comes near the response on Ipopt, newton.py finds its last digits, and tangent.py gives the bound.
+response.py is the entry.
+"""

@@ -1,0 +1,106 @@
+"""Convex followers with norms or second-order cones. Dual vectors in the cones give their bounds, at an apex too."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from bilevel_nl._backends.continuous.nlp_settings import Settings
+from bilevel_nl._backends.outcome import Outcome, Status
+from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS
+from bilevel_nl._follower.conic.moves import would_move_to
+from bilevel_nl._follower.conic.response import ConicResponse, by_newton, conic_response
+from bilevel_nl._follower.conic.uniqueness import is_unique
+from bilevel_nl._follower.solver import relative_distance
+from bilevel_nl._model.algebra.sparse import Vector, largest
+from bilevel_nl._model.bilevel import Multipliers
+
+from .base import Finding, most_moved
+from .convex import ConvexFollower
+
+_SAME_CONIC_RESPONSE = 1e-8  # of each variable's size: a point that is nearer to the response is not refined
+# Of a norm's term in the Lagrangian, over the value. Far out, the slope of sqrt(y^2 + 1) - y is lost in rounding, and
+# a point there would be proved though no response is best.
+_FARTHEST_ALONG_A_CONE = 1e6
+
+
+class ConeFollower(ConvexFollower):
+    """Where its own solve decides nothing, as when it has no multipliers, it is treated as any convex follower is."""
+
+    def applies(self) -> bool:
+        norms = self.solver.player.norms
+        return norms is not None and norms.objective.smooth and norms.rows.smooth and super().applies()
+
+    @cached_property
+    def _response(self) -> ConicResponse:
+        return conic_response(self.solver, self.z)
+
+    @cached_property
+    def _nearest_response(self) -> ConicResponse:
+        """Where several tie, the one next to z."""
+        response = self._response
+        if not response.outcome.solved or relative_distance(response.outcome.point, self.z) <= _SAME_CONIC_RESPONSE:
+            return response
+        nearest = by_newton(self.solver, response.tangents.point._replace(z=self.z))
+        return nearest if nearest.outcome.solved else response
+
+    def responses(self, settings: Settings) -> list[Outcome]:
+        response = self._response.outcome
+        if response.status is not Status.FAILED or self.solver.penalised_value(response) < np.inf:
+            return [response]
+        return super().responses(settings)
+
+    def ties_with(self, best: Outcome) -> bool:
+        solver = self.solver
+        is_as_good = solver.objective.value(self.z) <= best.value + LAST_DIGITS * abs(best.value)
+        return is_as_good and solver.violation(self.z) <= LAST_DIGITS
+
+    @property
+    def provable(self) -> bool:
+        return self._response.outcome.solved
+
+    def finding(self, enough: float, thorough: bool) -> Finding:
+        """With the bound of `Tangents.bound`.
+
+        z must also keep its rows as norms. Near an apex, a row of squares that is missed by 1e-6 leaves a norm of 1e-3.
+        """
+        solver = self.solver
+        response = self._response.outcome
+        least = response.value if response.solved else solver.penalised_value(response)
+        if response.status in (Status.UNBOUNDED, Status.INFEASIBLE):
+            return Finding(response, np.inf)
+        if enough <= least < np.inf and self._is_far_along_a_cone():
+            return Finding(response, least, why="its reply is so far out that a better one may always lie beyond")
+        if least == np.inf or not (response.bound >= enough or least < enough):
+            return super().finding(enough, thorough)
+        if least < enough:
+            return Finding(response, least, response.bound)
+        if solver.violation(self.z) > FEASIBILITY * max(1, *solver.player.rows.term_sizes(self.z), 0):
+            return Finding(response, least, moved=most_moved(self.z, response.point))
+        nearest = self._nearest_response.tangents
+        moved = would_move_to(nearest, self.z) if response.solved else None
+        may_be_on_a_slope = moved is None and not (response.solved and nearest.norms.are_all_that_is_curved)
+        if may_be_on_a_slope and (on_a_slope := self._finding_on_a_slope(response, least)) is not None:
+            return on_a_slope
+        return Finding(response, least, response.bound, moved)
+
+    def _is_far_along_a_cone(self) -> bool:
+        tangents = self._response.tangents
+        terms = tangents.pulls * tangents.norms.lengths(tangents.norms.arguments(self.z))
+        return largest(terms) > _FARTHEST_ALONG_A_CONE * max(1, abs(self.solver.objective.value(self.z)))
+
+    def is_only_response(self) -> bool:
+        outcome, tangents = self._response
+        is_that_response = outcome.solved and relative_distance(outcome.point, self.z) <= _SAME_CONIC_RESPONSE
+        return is_that_response and is_unique(tangents)
+
+    def preferred_nearby(self) -> Vector | None:
+        """Also if z is lower, which it can be only by missing a row."""
+        response = self._nearest_response.outcome
+        return response.point if response.solved else None
+
+    def multipliers(self) -> Multipliers | None:
+        """A convex problem has the same multipliers at every solution."""
+        response = self._response.outcome
+        return response.multipliers if response.solved else super().multipliers()

@@ -1,0 +1,160 @@
+"""A follower's second-order cones that are written with squares, as norms.
+
+Take a row h <= 0 in which h = |u|^2 - a b, with u, a and b affine in the follower's variables. If a and b are never
+negative, it holds just where N <= T, with
+
+    N = |u|,                 T = a             if a and b are one,
+    N = |(u, (a - b) / 2)|,  T = (a + b) / 2   otherwise,
+
+since h = N^2 - T^2 and T >= 0. The row N - T <= 0 is convex, which h is not, and it has a multiplier at its apex.
+If a sign is not known, the row may be a double cone, and stays as it is. So does a row whose dual the leader uses.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+from bilevel_nl._core.tolerances import POINT_ACCURACY
+from bilevel_nl._io.expansion import expand
+from bilevel_nl._model.cones.squares import as_squares, norm_arguments
+from bilevel_nl._model.cones.terms import FREE_NODE, TermReader, under_root
+from bilevel_nl._model.partition import LEADER
+
+from .signs import KnownSigns
+from .term_sums import LostDigitsError, TermSum
+from .way_back import Addition, Duals, Step
+from .working import Function, Role, Variable, WorkingProblem
+
+
+@dataclass
+class ConeAsNorm(Step):
+    """The row as written, less its limit, was (N - T) (N + T) / `divisor`. Its dual follows by the chain rule.
+
+    At the apex, a row of squares has no finite dual, and gets zero.
+    """
+
+    row: int
+    width: TermSum  # N + T
+    divisor: TermSum
+
+    def undo(self, duals: Duals) -> None:
+        width = self.width.value(duals.values)
+        rate = self.divisor.value(duals.values) / width if width > POINT_ACCURACY else 0.0
+        duals.rows[self.row] *= rate
+
+
+def write_cones_as_norms(problem: WorkingProblem) -> None:
+    with_integers = {variable.owner for variable in problem.variables.values() if variable.is_integer}
+    signs = KnownSigns(problem)
+    objectives = []
+    for function in list(problem.functions.values()):
+        if function.owner == LEADER or function.owner in with_integers or not function.formula.terms:
+            continue
+        if function.role is Role.CONSTRAINT and _is_inequality(function):
+            _rewrite_if_cone(problem, function, signs)
+        norms = _norms_in(problem, function, signs)
+        _hold_variables(problem, function, norms)
+        if function.role is Role.OBJECTIVE:
+            objectives += [(function, norm, signs.reader(function)) for norm in norms]
+    for objective, norm, reader in objectives:
+        _name_if_shared(problem, objective, norm, reader)
+
+
+def _is_inequality(function: Function) -> bool:
+    return function.is_constraint and math.isinf(function.lower) != math.isinf(function.upper)
+
+
+def _rewrite_if_cone(problem: WorkingProblem, row: Function, signs: KnownSigns) -> None:
+    graph = problem.graph
+    reader = signs.reader(row)
+    side, limit = (1, row.upper) if math.isinf(row.lower) else (-1, row.lower)
+    excess = reader.total([(row.formula.node, side), (reader.one, -side * limit)])
+    excess, factor = _without_roots(reader, excess) or (excess, reader.one)
+    for squares in as_squares(reader, expand(graph, excess)):
+        if len(squares.subtracted) != 1:
+            continue
+        ((a, b),) = squares.subtracted
+        sign = signs.of(a, row)
+        entries = squares.added if a == b else [*squares.added, reader.total([(a, 1 / 2), (b, -1 / 2)])]
+        has_own_entry = any(reader.degree(entry) != FREE_NODE for entry in entries)
+        if not (sign and sign == signs.of(b, row) and squares.added and has_own_entry):
+            continue
+        norm = reader.norm(entries)
+        axis = reader.total([(a, sign / 2), (b, sign / 2)])
+        row.lower, row.upper = -math.inf, 0.0
+        problem.rewrite(row, graph.formula_of(reader.total([(norm, 1), (axis, -1)])))
+        width = graph.formula_of(reader.total([(norm, 1), (axis, 1)]))
+        problem.steps.append(ConeAsNorm(row.number, width, graph.formula_of(reader.times(side, factor))))
+        problem.counts["cone"] += 1
+        return
+
+
+def _without_roots(reader: TermReader, excess: int) -> tuple[int, int] | None:
+    """For p |u| - q sqrt(B), the nodes of p^2 |u|^2 - q^2 B and of p |u| + q sqrt(B), which is their ratio.
+
+    Where the first of those is at most zero, B is not negative, so the root rules nothing else out.
+    """
+    expansion = expand(reader.graph, excess)
+    if len(expansion.terms) != 2 or expansion.constant or expansion.products or any(expansion.linear.values()):
+        return None
+    (root, minus_q), (norm, p) = sorted(expansion.terms, key=lambda term: term[1])
+    below_root, below_norm = under_root(reader.graph, root), under_root(reader.graph, norm)
+    if below_root is None or below_norm is None or not minus_q < 0 < p or norm_arguments(reader, norm) is None:
+        return None
+    return reader.total([(below_norm, p**2), (below_root, -(minus_q**2))]), reader.total([(norm, p), (root, -minus_q)])
+
+
+def _norms_in(problem: WorkingProblem, function: Function, signs: KnownSigns) -> list[int]:
+    graph = problem.graph
+    roots = [node for node in graph.below(function.formula.terms) if under_root(graph, node) is not None]
+    if not roots:
+        return []
+    reader = signs.reader(function)
+    return [node for node in roots if norm_arguments(reader, node) is not None]
+
+
+def _hold_variables(problem: WorkingProblem, function: Function, norms: list[int]) -> None:
+    """Those inside a norm, since the dual of one that went would need a subgradient, and those that bound a cone."""
+    columns = {column for norm in norms for column in problem.graph.variables_of(norm)}
+    if norms and _is_inequality(function):
+        columns = function.formula.variables
+    for column in columns:
+        if problem.variables[column].owner == function.owner:
+            problem.variables[column].is_held = True
+
+
+def _name_if_shared(problem: WorkingProblem, objective: Function, norm: int, reader: TermReader) -> None:
+    """Give a norm that the leader's functions have too a variable t, with the follower's row |u| <= t.
+
+    If each of its terms in the objective is a strictly positive cost times the norm, then t = |u| at every best
+    response. The leader then has t, and not a root with no derivative at the apex.
+    """
+    graph = problem.graph
+
+    def terms_with_it(function: Function) -> list[int]:
+        return [node for node in function.formula.terms_with.get(column, ()) if norm in graph.below([node])]
+
+    column, *_ = graph.variables_of(norm)
+    of_leader = [use for use in problem.uses(column) if use.owner == LEADER and terms_with_it(use)]
+    if not of_leader or not terms_with_it(objective):
+        return
+    for node in terms_with_it(objective):
+        number, free, own = reader.factored(node)
+        cost = reader.times(
+            problem.sense[objective.owner] * objective.formula.terms[node] * number, reader.product(free)
+        )
+        if own != [norm] or not problem.shape_of(cost).low > 0:
+            return
+
+    name = f"a term of {objective.name}"
+    beyond_its_range = 2 * problem.shape_of(norm).high + 1  # for a global search
+    added = problem.add_variable(Variable(name, objective.owner, -math.inf, beyond_its_range, start=None, is_held=True))
+    t = graph.variable(added)
+    problem.steps.append(Addition(added, graph.formula_of(norm)))
+    problem.add_row(name, objective.owner, graph.formula_of(reader.total([(norm, 1), (t, -1)])), -math.inf, 0.0)
+    with contextlib.suppress(LostDigitsError):  # the objective comes first, since without it t would not be tight
+        for function in (objective, *of_leader):
+            problem.rewrite(function, function.formula.with_terms(graph.replaced(terms_with_it(function), {norm: t})))
+    problem.counts["cone"] += 1
