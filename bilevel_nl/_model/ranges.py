@@ -107,6 +107,8 @@ class LevelRanges:
         Each is supposed to be, and the rows then cross its bounds: -c (1 - x) <= y <= c (1 - x) does so, though neither
         row alone rules out x = 2. The first failure ends the trials, since a general integer is seldom the only one.
         """
+        if self._of_both_copies.is_empty:  # every trial would succeed, and the model's fault be blamed on the result
+            return indices([])
         most = int(_PROBED_ENTRIES / max(len(self._matrix.value), 1))
         lower, upper = self._of_both_copies
         found = []

@@ -10,7 +10,8 @@ below its total. Then the demand between each two ends is fixed, and a best resp
 shortest paths, plus cycles of length zero. So the part is exactly one commodity for each origin and destination.
 
 The rows may have any factors and signs, and one node's may be left out. A row may also be an inequality: its slack is
-then one more arc, to or from that node, which costs nobody anything.
+then one more arc, to or from that node, which costs nobody anything. A flow is counted from its lower bound. An arc in
+no row is a loop, and like a part with no demand it needs no commodity.
 """
 
 from __future__ import annotations
@@ -96,6 +97,8 @@ def commodities_of(bilevel: Bilevel, player: Player, lower: Vector) -> list[Comm
         net_supply = _with_implied_node(supply[nodes])
         sources = np.flatnonzero(net_supply > 0)
         sinks = np.flatnonzero(net_supply < 0)
+        if not net_supply.any():
+            continue
         if min(len(sources), len(sinks)) != 1 or len(nodes) > _MOST_NETWORK_NODES:
             return None
         if np.any(capacity[arcs] < (1 - ROUNDING) * net_supply[sources].sum()):
@@ -118,14 +121,16 @@ def _flow_balances(bilevel: Bilevel, player: Player) -> _Balances | None:
     rows = player.row_indices
     matrix = player.rows.linear.take_columns(y).scale_columns(1 / bilevel.units[y]).canonical()
     involves_x = len(matrix.value) < len(player.rows.linear.value)
-    if involves_x or np.any(bilevel.lower[y] != 0):
+    if involves_x or not np.isfinite(bilevel.lower[y]).all():
         return None
     factors = _factors_of_balances(matrix)
     if factors is None:
         return None
     incidence = replace(matrix, value=matrix.value / factors[matrix.row])
-    first = (bilevel.row_lower[rows] - player.rows.constant) / factors
-    second = (bilevel.row_upper[rows] - player.rows.constant) / factors
+    least = bilevel.lower[y] * bilevel.units[y]
+    at_least = player.rows.constant + matrix @ least
+    first = (bilevel.row_lower[rows] - at_least) / factors
+    second = (bilevel.row_upper[rows] - at_least) / factors
 
     # The supply is the finite limit, or the larger of two. A slack then takes the flow that the other limit spares.
     is_first = np.isinf(second) | (np.isfinite(first) & (np.abs(first) >= np.abs(second)))
@@ -133,15 +138,16 @@ def _flow_balances(bilevel: Bilevel, player: Player) -> _Balances | None:
     spared = supply - np.where(is_first, second, first)
     loose = np.flatnonzero(spared)
     slacks = Sparse.of((len(rows), len(y) + len(loose)), loose, len(y) + np.arange(len(loose)), np.sign(spared[loose]))
-    return _Balances(incidence + slacks, supply, np.r_[bilevel.upper[y] * bilevel.units[y], np.abs(spared[loose])])
+    capacity = np.r_[bilevel.upper[y] * bilevel.units[y] - least, np.abs(spared[loose])]
+    return _Balances(incidence + slacks, supply, capacity)
 
 
 def _factors_of_balances(matrix: Sparse) -> Vector | None:
-    """A divisor for each row that leaves each column of this canonical matrix with a +1, a -1, or one of each."""
+    """A divisor for each row that leaves each column of this canonical matrix with at most a +1 and a -1."""
     count = matrix.shape[0]
     norms = matrix.row_norms()
     ends = np.diff(matrix.column_starts())
-    if np.any(np.abs(matrix.value) != norms[matrix.row]) or not np.all(norms > 0) or not np.isin(ends, (1, 2)).all():
+    if np.any(np.abs(matrix.value) != norms[matrix.row]) or not np.all(norms > 0) or np.any(ends > 2):
         return None
 
     # Vertex i is row i as it stands, and vertex count + i is that row negated. An edge joins those that go together.

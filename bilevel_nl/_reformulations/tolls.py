@@ -44,8 +44,8 @@ class _BoundedCommodity(NamedTuple):
 def toll_program(bilevel: Bilevel, player: Player, leader: Lpec) -> Lpec | None:
     """`player` stands for all followers, and `leader` has the leader's variables with their rows and linear costs.
 
-    F must be those costs, plus terms that are linear in y at each x. None if the follower is no network, or if some
-    toll has no bound.
+    Those costs are F's with every flow at its lower bound. The rest of F must be linear in y at each x. None if the
+    follower is no network, or if some toll has no bound.
     """
     # Implied bounds carry a margin of 1e-9, which would put numbers that small into the MILP. So they are rounded out.
     implied_lower, implied_upper = leader.implied_bounds()

@@ -85,6 +85,11 @@ def test_two_rows_together_show_a_binary(write):
     assert bounds(path)["x"] == (0, 1)
 
 
+def test_rows_that_cannot_hold_leave_the_bounds_as_stated(write):
+    path = write("var x integer >= 0, <= 9; var u >= 0; minimize F: x; s.t. r: x + u <= -1;")
+    assert bounds(path)["x"] == (0, 9)
+
+
 @pytest.mark.parametrize(("level", "upper"), [(2, np.inf), (1, 1e9)])
 def test_a_huge_bound_goes_only_if_its_owners_rows_imply_it(write, level, upper):
     path = write(f"""var x >= 0, <= 2; var y >= 0, <= 1e9 {L2}; var v >= 0 {L2}; minimize F: x * y;

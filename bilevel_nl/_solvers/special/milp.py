@@ -54,7 +54,8 @@ def _with_tolls(bilevel: Bilevel, player: Player) -> Lpec | None:
     x = bilevel.x
     on_x = np.flatnonzero(bilevel.is_row_on_x)
     rows = bilevel.rows.take(on_x)
-    origin = np.zeros(bilevel.n)
+    origin = np.zeros(bilevel.n)  # with the least flows, whose tolls the leader is sure of
+    origin[bilevel.y] = np.nan_to_num(bilevel.lower[bilevel.y], neginf=0)
     leader = Lpec(
         cost=bilevel.objective.gradient(origin)[x],
         matrix=rows.linear.take_columns(x),

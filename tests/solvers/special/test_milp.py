@@ -80,6 +80,15 @@ def test_a_toll_in_a_leaders_row_is_still_capped(write, row):
     assert (tree.code, tree.leader_objective) == (0, pytest.approx(milp_value(path), abs=1e-6))
 
 
+def test_a_least_flow_a_loop_and_an_idle_commodity_leave_the_toll_milp(write):
+    """One of five units must take the road. A toll of 7 earns 35 from all, and the highest 30 from that one."""
+    text = f"""var t >= 0, <= 30; var road >= 1 {L2}; var ferry >= 0 {L2}; var spare {{1..3}} >= 0 {L2};
+        maximize F: t * (road + spare[1]); minimize f: (1 + t) * road + 8 * ferry + t * spare[1] + spare[2] {L2};
+        s.t. go: road + ferry = 5 {L2}; s.t. idle: spare[2] = spare[3] {L2};"""
+    assert milp_value(write(text)) == pytest.approx(35)
+    assert milp_value(write(text.replace("<= 30", "<= 40"))) == pytest.approx(40)
+
+
 DELAYS = f"""var x {{1..4}} binary; var y {{1..5}} >= 0 {L2}; s.t. budget: sum {{a in 1..4}} x[a] <= 2;
     var t = sum {{a in 1..4}} (a + 3 * x[a]) * y[a] + 9 * y[5]; maximize F: t; minimize f: t {L2};
     s.t. one: sum {{a in 1..5}} y[a] = 1 {L2};"""
