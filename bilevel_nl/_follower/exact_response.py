@@ -29,6 +29,10 @@ from .solver import PlayerSolver
 _RESPONSE_NEWTON_STEPS = 60  # far more than quadratic convergence needs, since at a flat minimum it is only linear
 _NEWTON_STEPS_AT_A_KINK = 4  # it seldom converges there, but the first steps may still give a bound
 
+# A response at the edge of f's domain.
+_BESIDE_AN_EDGE = 1e-9  # of a variable's size: far within any point's accuracy, and Ipopt leaves about 1e-12
+_EDGE_LOSS = 1e-10  # of max(1, |f|): what holding such variables may cost, at most a tenth of what a follower may gain
+
 # A cost that x sets is uncertain by this many times its rounding, or 7e-10 of itself. Within that of a tie, it does not
 # make the follower unbounded.
 _MOVING_COST_ERROR = 1e5
@@ -39,11 +43,24 @@ _UNDERFLOW_OVERSHOOT = 1 + 1e-15  # a few last digits more, so that clipping lea
 
 
 def exact_response(solver: PlayerSolver, z: Vector) -> Outcome:
-    """SOLVED only if exact. A FAILED outcome still has the best point and bound that were reached."""
+    """SOLVED only if exact, but for variables that `_beside_the_edge` holds a hair off their bounds.
+
+    A FAILED outcome still has the best point and bound that were reached.
+    """
     z = z[: solver.bilevel.n]
     if solver.structure.is_at_most_quadratic:
         return _quadratic_response(solver, z)
     return _nonlinear_response(solver, z)
+
+
+def is_exact(solver: PlayerSolver, response: Outcome) -> bool:
+    """Whether a SOLVED response holds nothing beside an edge, where 1e-12 may stand for 1e-90 under a log in F."""
+    if solver.structure.is_at_most_quadratic:
+        return True
+    z = response.point
+    multipliers = response.multipliers.rows
+    tangent = _tangent_model(solver, local_model(solver, z, multipliers), z)
+    return Evidence(tangent).is_solution(z[solver.y], multipliers, tangent.lower, tangent.upper)
 
 
 def local_model(solver: PlayerSolver, z: Vector, multipliers: Vector) -> Lpec:
@@ -146,11 +163,32 @@ def _nonlinear_response(solver: PlayerSolver, z: Vector) -> Outcome:
     if not np.isfinite(first.point).all():
         return first
     response = _by_newton(solver, first)
+    if response.status is Status.FAILED and solver.has_smooth_conditions:
+        response = _beside_the_edge(solver, first, response)
     stopped_at = response if response.solved else first
     replacement = unless_unattained(solver, stopped_at)
     if replacement is stopped_at:
         return response
     return _by_newton(solver, replacement) if replacement.solved else replacement
+
+
+def _beside_the_edge(solver: PlayerSolver, first: Outcome, failed: Outcome) -> Outcome:
+    """A response where f has no derivative on a bound, as y log y, u^2 / y and (u v)^0.5 have none at zero.
+
+    Ipopt stops a hair inside such a bound, where the tangent plane is a good one. Those variables are held there, and
+    Newton's method solves for the others. The bound on f is still for the true set, so it loses each held variable's
+    reduced cost times its distance. If that is negligible the response counts as SOLVED.
+    """
+    y = first.point[solver.y]
+    lower, upper = solver.y_bounds
+    distance = np.minimum(y - lower, upper - y)
+    is_held = (distance > 0) & (distance <= _BESIDE_AN_EDGE * solver.bilevel.sizes(first.point)[solver.y])
+    if not is_held.any():
+        return failed
+    response = _by_newton(solver, first, box=(np.where(is_held, y, lower), np.where(is_held, y, upper)))
+    if response.solved and response.value - response.bound <= _EDGE_LOSS * max(1, abs(response.value)):
+        return response
+    return replace(failed, bound=max(failed.bound, response.bound))
 
 
 def _tangent_model(solver: PlayerSolver, model: Lpec, z: Vector) -> Lpec:
@@ -162,11 +200,11 @@ def _tangent_model(solver: PlayerSolver, model: Lpec, z: Vector) -> Lpec:
     return replace(model, cost=solver.player.field(z), hessian=None, cost_terms=model.gradient_terms(z[solver.y]))
 
 
-def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
-    """Newton's method on the KKT conditions, from where Ipopt stopped.
+def _by_newton(solver: PlayerSolver, first: Outcome, box: tuple[Vector, Vector] | None = None) -> Outcome:
+    """Newton's method on the KKT conditions, from where Ipopt stopped. `box` confines its steps, but not the bound.
 
     A point is SOLVED if it solves its own tangent LP, whose KKT conditions there are the player's.
-    Each iterate gives a valid bound, so the highest is kept, with the best point.
+    Each iterate within the linear rows gives a valid bound, so the highest is kept, with the best point.
     """
     if not first.solved and not solver.structure.is_polyhedral:
         return first
@@ -177,6 +215,8 @@ def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
         y = z[solver.y]
         model = local_model(solver, z, multipliers)
         tangent = _tangent_model(solver, model, z)
+        if box is not None:
+            model = replace(model, lower=box[0], upper=box[1])
         if not np.isfinite(np.r_[tangent.cost, tangent.gradient_terms(y), model.matrix.value]).all():
             break
 
@@ -192,6 +232,8 @@ def _by_newton(solver: PlayerSolver, first: Outcome) -> Outcome:
             continue
 
         iterate = _with_bound(solver, tangent, z, multipliers, Status.FAILED)
+        if solver.structure.is_polyhedral and solver.penalised_value(iterate) == np.inf:
+            iterate = replace(iterate, bound=-np.inf)  # f may be convex only within the rows, as 1 / (c - u - v) is
         better = iterate if solver.penalised_value(iterate) <= solver.penalised_value(best) else best
         best = replace(better, bound=max(iterate.bound, best.bound))
 

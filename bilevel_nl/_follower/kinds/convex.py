@@ -8,7 +8,7 @@ from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
 from bilevel_nl._follower.curvature import certain_hessian
-from bilevel_nl._follower.exact_response import exact_response
+from bilevel_nl._follower.exact_response import exact_response, is_exact
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
 from bilevel_nl._model.algebra.convexity import is_semidefinite
@@ -107,7 +107,7 @@ class SmoothConvexFollower(ConvexFollower):
         solver = self.solver
         z = self.z
         response = exact_response(solver, z)
-        if not response.solved:
+        if not response.solved or not is_exact(solver, response):
             return False
         if largest((response.point - z) / solver.bilevel.sizes(z)) > _SAME_RESPONSE_DISTANCE:
             return False

@@ -1,13 +1,15 @@
 """Identities that show a curvature where the composition rules show none.
 
-Each writes an expression in another way, and returns the shape of that. They apply to each other's results, to a
-fixed depth.
+Each writes an expression in another way, and returns the shape of that. They nest in one order: a product is
+multiplied out, a term of that is taken as a perspective, and within that the simple ones apply.
 """
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 
 from bilevel_nl._io.operators import MULTIPLY, OPCODE, POWER, SUM
 
@@ -22,26 +24,30 @@ _LOG = OPCODE["log"]
 _EXP = OPCODE["exp"]
 
 # Limits on the effort, which is wasted on a function that is not convex.
-_NESTED_IDENTITIES = 3  # enough to multiply out, take a perspective, and join the logarithms in that
 _MOST_REWRITTEN_FACTORS = 3  # with y, in one product
 _DEEPEST_REWRITTEN = 10  # t log(sum of w exp((a'y - b) / t)) has depth 8
+_FIRST_CREDIT = 100  # failed rewritings of products, which take a few milliseconds each
+_CREDIT_FOR_SUCCESS = 10  # so a long sum goes on for as long as most of its terms are recognised
 
 
 def recognising_builder(keys: dict[Hashable, int], narrow: Insight) -> Builder:
     """A builder that tries the identities on all that it makes."""
     plain = Builder(keys)
-    builder = plain
-    for _ in range(_NESTED_IDENTITIES):
-        builder = Builder(keys, narrow, _Identities(builder, plain).refined)
-    return builder
+    simple = Builder(keys, narrow, _Identities(plain, plain).refined)
+    with_perspective = Builder(keys, narrow, _Identities(plain, simple, projecting=simple).refined)
+    every = _Identities(plain, simple, projecting=simple, multiplying=with_perspective, credit=_FIRST_CREDIT)
+    return Builder(keys, narrow, every.refined)
 
 
+@dataclass
 class _Identities:
-    """`build` makes the other spellings. `plain` makes those steps towards them whose shapes do not matter."""
+    """Each builder makes some of the other spellings. The dear identities are left out where theirs is None."""
 
-    def __init__(self, build: Builder, plain: Builder) -> None:
-        self._build = build
-        self._plain = plain
+    plain: Builder  # for steps whose shapes do not matter
+    joining: Builder  # for the product under a sum of logarithms
+    projecting: Builder | None = None  # for a perspective
+    multiplying: Builder | None = None  # for the terms of a product that is multiplied out
+    credit: float = math.inf  # no product is rewritten once failures have used it up
 
     def refined(self, expression: Expression) -> Expression:
         if expression.opcode == SUM:
@@ -49,53 +55,54 @@ class _Identities:
         if expression.opcode == _EXP:
             return expression.knowing(self._of_exponential(*expression.operands))
         if expression.opcode == POWER:
-            return expression.knowing(shape_of_ces(self._plain, *expression.operands))
+            return expression.knowing(shape_of_ces(self.plain, *expression.operands))
         if expression.opcode == MULTIPLY and not expression.shape.curvature:
-            for shape in self._of_product(expression):
-                expression = expression.knowing(shape)
-                if expression.shape.curvature:
-                    break
+            return expression.knowing(self._of_product(expression))
         return expression
+
+    def _count(self, shape: Shape) -> None:
+        self.credit += _CREDIT_FOR_SUCCESS if shape.curvature else -1
 
     # Products
 
-    def _of_product(self, product: Expression) -> Iterator[Shape]:
-        constants = [part for part in product.parts if part[0].is_constant]
+    def _of_product(self, product: Expression) -> Shape:
+        coefficient = shape_of_product(part for part in product.parts if part[0].is_constant)
         varying = [part for part in product.parts if not part[0].is_constant]
-        coefficient = shape_of_product(constants)
-        for shape in self._of_varying_factors(varying):
-            yield shapes.product(coefficient, shape)
+        if len(varying) == 2 and all(base.shape.curvature == AFFINE and p == 1 for base, p in varying):
+            if not _share_their_variables(*(base for base, _ in varying)):
+                return UNKNOWN_SHAPE
+            return shapes.product(coefficient, shape_of_quadratic([(self.plain.product(varying), 1.0)]))
+
+        known = UNKNOWN_SHAPE
+        if len(varying) > 1 and self.credit > 0:
+            for shape in self._of_varying_factors(varying):
+                known = shapes.together(known, shape)
+                if known.curvature:
+                    break
+            self._count(known)
+        return shapes.product(coefficient, known)
 
     def _of_varying_factors(self, factors: list[Part]) -> Iterator[Shape]:
         if any(base.opcode == POWER for base, _ in factors):
-            yield shape_of_cobb_douglas(self._plain, factors)
-        if not 1 < len(factors) <= _MOST_REWRITTEN_FACTORS or max(b.depth for b, _ in factors) > _DEEPEST_REWRITTEN:
-            return
-        if len(factors) == 2 and all(base.shape.curvature == AFFINE and p == 1 for base, p in factors):
-            if _share_their_variables(*(base for base, _ in factors)):
-                yield shape_of_quadratic([(self._plain.product(factors), 1.0)])
+            yield shape_of_cobb_douglas(self.plain, factors)
+        if len(factors) > _MOST_REWRITTEN_FACTORS or max(b.depth for b, _ in factors) > _DEEPEST_REWRITTEN:
             return
         choices = [(base, exponent, factors[:k] + factors[k + 1 :]) for k, (base, exponent) in enumerate(factors)]
         for base, exponent, others in choices:  # first, since it also gives orders
             if exponent == -1:
-                yield self._of_ratio(self._plain.product(others), base)
+                yield self._of_ratio(self.plain.product(others), base)
         for base, exponent, others in choices:
-            if exponent == 1 and base.opcode == SUM:
-                yield self._multiplied_out(base, others)
-            if exponent == 1 and base.shape.curvature == AFFINE:
-                yield shape_of_perspective(self._build, self._plain, base, self._plain.product(others))
+            if exponent == 1 and base.opcode == SUM and self.multiplying is not None:
+                yield _multiplied_out(self.multiplying, base, others)
+            if exponent == 1 and base.shape.curvature == AFFINE and self.projecting is not None:
+                yield shape_of_perspective(self.projecting, self.plain, base, self.plain.product(others))
 
     def _of_ratio(self, numerator: Expression, denominator: Expression) -> Shape:
         """(k d + r) / d = k + r / d, for k and r free of y. So y / (y + c) = 1 - c / (y + c)."""
-        if (division := quotient(self._plain, numerator, denominator)) is None:
+        if (division := quotient(self.plain, numerator, denominator)) is None:
             return UNKNOWN_SHAPE
         k, r = division
         return shapes.total(k.shape, shape_of_product([(r, 1), (denominator, -1)]))
-
-    def _multiplied_out(self, total: Expression, others: list[Part]) -> Shape:
-        """(a + b) c = a c + b c."""
-        build = self._build
-        return build.sum((build.product([(term, 1), *others]), weight) for term, weight in total.parts).shape
 
     def _of_exponential(self, argument: Expression) -> Shape:
         """exp(p log a + b) = a^p exp(b)."""
@@ -131,17 +138,25 @@ class _Identities:
 
     def _product_under(self, logarithms: list[Part]) -> Expression:
         """The exponential of a sum of logarithms, each of whose arguments is positive where the sum is defined."""
-        build = self._build
+        build = self.joining
         return build.product((build.nonnegative(*logarithm.operands), weight) for logarithm, weight in logarithms)
 
     def _with_factor_taken_out(self, factor: Expression, terms: list[Part]) -> Shape:
         """t a + t b = t (a + b), as in y log y - y log w."""
         shape = shape_of_sum(terms)
-        if len(terms) == 1 or max(term.depth for term, _ in terms) > _DEEPEST_REWRITTEN:
+        is_too_dear = self.credit <= 0 or max(term.depth for term, _ in terms) > _DEEPEST_REWRITTEN
+        if self.projecting is None or len(terms) == 1 or is_too_dear:
             return shape
-        plain = self._plain
+        plain = self.plain
         rest = plain.sum((plain.product([(term, 1), (factor, -1)]), weight) for term, weight in terms)
-        return shapes.together(shape, shape_of_perspective(self._build, plain, factor, rest))
+        perspective = shape_of_perspective(self.projecting, plain, factor, rest)
+        self._count(perspective)
+        return shapes.together(shape, perspective)
+
+
+def _multiplied_out(build: Builder, total: Expression, others: list[Part]) -> Shape:
+    """(a + b) c = a c + b c."""
+    return build.sum((build.product([(term, 1), *others]), weight) for term, weight in total.parts).shape
 
 
 def _may_gain_by_grouping(total: Expression) -> bool:

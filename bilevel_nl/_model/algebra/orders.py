@@ -17,7 +17,8 @@ With u and v affine, and positive where that is needed, the three rules below gi
 import math
 from typing import NamedTuple
 
-from bilevel_nl._core.tolerances import ROUNDING
+# Exponents such as 0.1, 0.2 and 0.7 add up to one only in decimals, and a product of a thousand powers rounds as often.
+_ORDER_ROUNDING = 1e-13
 
 
 class Orders(NamedTuple):
@@ -26,12 +27,11 @@ class Orders(NamedTuple):
 
     @property
     def is_convex(self) -> bool:
-        """To rounding, since exponents such as 0.1, 0.2 and 0.7 add up to one only in decimals."""
-        return self.convex <= 1 + ROUNDING
+        return self.convex <= 1 + _ORDER_ROUNDING
 
     @property
     def is_concave(self) -> bool:
-        return self.concave >= 1 - ROUNDING
+        return self.concave >= 1 - _ORDER_ROUNDING
 
 
 NO_ORDERS = Orders(math.inf, -math.inf)

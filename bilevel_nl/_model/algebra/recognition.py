@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,29 +27,35 @@ class LinearRow(NamedTuple):
 
 
 class Skeleton:
-    """What is the same on every box: the nodes below some roots, with nested sums taken as one."""
+    """The nodes below some roots, with nested sums taken as one."""
 
     def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
         self.graph = graph
         self.sums: dict[int, Expansion] = {}
-        seen = set(roots)
-        waiting = list(seen)
+        self.nodes: list[int] = []  # each soon after its operands, so that one term is finished before the next
+        seen = set()
+        waiting = [(root, False) for root in roots]
         while waiting:
-            position = waiting.pop()
-            operands: Iterable[int] = graph.operands_at(position)
-            if graph.nodes[position][0] in (SUM, SUBTRACT, NEGATE):
-                self.sums[position] = expand(graph, position, with_products=False)
-                operands = [node for node, _ in self.sums[position].terms]
-            waiting += set(operands) - seen
-            seen.update(operands)
-        self.nodes = sorted(seen)  # operands come first
+            position, has_operands = waiting.pop()
+            if has_operands:
+                self.nodes.append(position)
+            elif position not in seen:
+                seen.add(position)
+                waiting.append((position, True))
+                waiting += [(operand, False) for operand in self._operands(position)]
+
+    def _operands(self, position: int) -> Iterable[int]:
+        if self.graph.nodes[position][0] not in (SUM, SUBTRACT, NEGATE):
+            return self.graph.operands_at(position)
+        self.sums[position] = expand(self.graph, position, with_products=False)
+        return [node for node, _ in self.sums[position].terms]
 
 
 class Recognition:
     """Shapes in the variables y. They hold at the points of the box that meet the rows."""
 
     def __init__(
-        self, skeleton: Skeleton, y: set[int], lower: list[float], upper: list[float], rows: Sequence[LinearRow] = ()
+        self, skeleton: Skeleton, y: set[int], lower: list[float], upper: list[float], rows: Iterable[LinearRow] = ()
     ) -> None:
         self._y = y
         self._lower, self._upper = lower, upper
@@ -57,12 +63,10 @@ class Recognition:
         keys: dict[Hashable, int] = {}
         self._plain = Builder(keys)
         self._build = recognising_builder(keys, self._within_rows)
+        self._variables: dict[int, Expression] = {}
         self._expressions: dict[int, Expression] = {}
         for position in skeleton.nodes:
             self._expressions[position] = self._of_node(skeleton, position)
-
-    def shape_at(self, position: int) -> Shape:
-        return self._expressions[position].shape
 
     def shape_of_all(self, expansion: Expansion) -> Shape:
         """Of a sum whose terms are among the skeleton's nodes."""
@@ -79,8 +83,10 @@ class Recognition:
         return self._build.apply(opcode, *(self._expressions[operand] for operand in operands))
 
     def _variable(self, column: int) -> Expression:
-        curvature = AFFINE if column in self._y else CONSTANT
-        return self._plain.variable(column, shape_of(curvature, self._lower[column], self._upper[column]))
+        if column not in self._variables:
+            shape = shape_of(AFFINE if column in self._y else CONSTANT, self._lower[column], self._upper[column])
+            self._variables[column] = self._plain.variable(column, shape)
+        return self._variables[column]
 
     def _sum(self, expansion: Expansion) -> Expression:
         terms: list[Part] = [(ONE, expansion.constant)] if expansion.constant else []
@@ -109,7 +115,7 @@ class Recognition:
 
     def _within_rows(self, expression: Expression) -> Expression:
         """If it is c d + r, and a row keeps c' d + r' at a value b, then it is (c / c') (b - r') + r."""
-        if not self._rows or expression.shape.curvature != AFFINE:
+        if expression.shape.curvature != AFFINE or not self._rows_by_direction:
             return expression
         key, scale, rest = self._direction(expression)
         for row, row_scale, row_rest in self._rows_by_direction.get(key, ()):

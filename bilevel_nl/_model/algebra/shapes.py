@@ -97,6 +97,10 @@ def of_operation(opcode: int, operands: list[Shape], same_operands: bool = False
     return shape_of(CONSTANT, shape.low, shape.high) if is_constant else shape
 
 
+def has_a_rule(opcode: int) -> bool:
+    return OPERATORS[opcode].name in _SHAPE_RULES
+
+
 def _opposite(curvature: int) -> int:
     """Of the negative of a function."""
     if curvature == CONVEX:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.convexity import LimitedRows
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import LEAST_NORM, Indices, Sparse, Vector, indices, largest
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.pieces import Splitter
@@ -152,7 +153,8 @@ class FollowerStructure:
             return True
         if self.is_at_most_quadratic and (hessian := self._constant_hessian) is not None:
             return is_semidefinite(hessian)
-        return player.convexity is not None and player.convexity.holds(lower, upper)
+        limits = self.bilevel.row_lower[player.row_indices], self.bilevel.row_upper[player.row_indices]
+        return player.convexity is not None and player.convexity.holds(lower, upper, LimitedRows(player.rows, *limits))
 
     @property
     def _constant_hessian(self) -> Sparse | None:
