@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.implied import implied_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices, largest

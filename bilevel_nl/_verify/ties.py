@@ -17,7 +17,7 @@ from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, local_model
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._follower.solver import PlayerSolver
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.faces import face_limits
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, indices, largest

@@ -76,6 +76,7 @@ def test_a_row_gives_a_denominator_its_sign(write, row, convex):
     assert run_of(write(text)).structure.has_convex_followers == convex
 
 
+@np.errstate(all="ignore")
 def test_a_free_variable_beside_an_apex_leaves_a_bound(write):
     """With t at its best, f is 4 |u| + (u - 1)^2 + (v - u - x)^2. So it is least at u = t = 0 and v = x."""
     text = model(">= 1, <= 3", "u; v; t >= 0", "x + u", "minimize f: u^2 / t + 4 * t + (u - 1)^2 + (v - u - x)^2")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import run_of
 
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Sparse
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Vector
 from bilevel_nl._model.bilevel import Multipliers

@@ -11,7 +11,7 @@ from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, is_exact
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.bilevel import Multipliers
 

@@ -11,7 +11,7 @@ from bilevel_nl._backends.checked.program import solve_exactly
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import LAST_DIGITS
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.mpec import Lpec
 

@@ -6,7 +6,7 @@ is what Newton's rate needs. So it is made convex on the branch's tangent space,
 
 import numpy as np
 
-from bilevel_nl._model.algebra.convexity import is_semidefinite
+from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.mpec import Mpec
 
