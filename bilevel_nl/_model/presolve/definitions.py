@@ -7,7 +7,10 @@ keeps the problem, and `_is_only_defined` when it is no harm: most equalities ar
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -49,10 +52,12 @@ def substitute_defined(problem: WorkingProblem) -> None:
     chosen: dict[int, _Definition] = {}
     nominal: dict[int, tuple[float, float]] = {}
     in_chosen: set[int] = set()
+    pushed = _pushed_against_rows(problem)
     for row in problem.functions.values():
-        if not row.is_constraint or not row.formula.variables.isdisjoint(chosen):
+        columns = row.formula.linear if row.is_equality else pushed.get(row.number)
+        if not columns or any(column in chosen for column in row.formula.variables):
             continue
-        definition = _definition_by(problem, row)
+        definition = _definition_by(problem, row, columns)
         if definition is not None and definition.column not in in_chosen:
             chosen[definition.column], nominal[definition.column] = _without_nominal_bounds(problem, definition)
             in_chosen |= definition.formula.variables
@@ -119,8 +124,8 @@ def _pass_on_start(problem: WorkingProblem, definition: _Definition, start: floa
             problem.variables[column].start = (start - definition.formula.constant) / weight
 
 
-def _definition_by(problem: WorkingProblem, row: Function) -> _Definition | None:
-    for column in _candidates(problem, row)[:_MOST_TRIED_IN_A_ROW]:
+def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> _Definition | None:
+    for column in _candidates(problem, row, columns)[:_MOST_TRIED_IN_A_ROW]:
         limit = row.lower if row.is_equality else _limit_that_stops(problem, row, column)
         if limit is None:
             continue
@@ -133,35 +138,37 @@ def _definition_by(problem: WorkingProblem, row: Function) -> _Definition | None
     return None
 
 
-def _candidates(problem: WorkingProblem, row: Function) -> list[int]:
+def _candidates(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> list[int]:
     """The owner's variables that have only a linear term in the row, the likeliest to be defined by it first."""
     ranks = {}
     linear = row.formula.linear
     rising = sum(weight > 0 for weight in linear.values())
-    for column, weight in linear.items():
+    for column in columns:
         variable = problem.variables[column]
         if variable.owner != row.owner or variable.lower == variable.upper or column in row.formula.terms_with:
             continue
-        if not row.is_equality and not _is_own_use_only_a_cost(problem, row, column):
-            continue
         bounds = math.isfinite(variable.lower) + math.isfinite(variable.upper)
-        on_its_side = rising if weight > 0 else len(linear) - rising
+        on_its_side = rising if linear[column] > 0 else len(linear) - rising
         is_used = len(variable.uses) > 1
         ranks[column] = (variable.is_integer, is_used, bounds > 0, on_its_side > 1, len(variable.uses), bounds, -column)
     return sorted(filter(problem.may_remove, ranks), key=lambda column: ranks[column])
 
 
-def _is_own_use_only_a_cost(problem: WorkingProblem, row: Function, column: int) -> bool:
-    """Whether its owner has it in the row, in a linear term of the objective, and nowhere else."""
-    has_cost = False
-    for number in problem.variables[column].uses:
-        use = problem.functions[number]
-        if use is row or use.owner != row.owner:
+def _pushed_against_rows(problem: WorkingProblem) -> dict[int, list[int]]:
+    """By row: the variables that their owner has only there and in its objective, in a linear term."""
+    pushed = defaultdict(list)
+    for objective in problem.functions.values():
+        if objective.role is not Role.OBJECTIVE:
             continue
-        if use.role is not Role.OBJECTIVE or column in use.formula.terms_with:
-            return False
-        has_cost = True
-    return has_cost
+        for column in objective.formula.linear.keys() - objective.formula.terms_with.keys():
+            variable = problem.variables[column]
+            if variable.owner != objective.owner or variable.is_integer:
+                continue
+            uses = (problem.functions[number] for number in variable.uses - {objective.number})
+            rows = list(itertools.islice((use for use in uses if use.owner == objective.owner), 2))
+            if len(rows) == 1 and rows[0].role is Role.CONSTRAINT and column in rows[0].formula.linear:
+                pushed[rows[0].number].append(column)
+    return pushed
 
 
 def _limit_that_stops(problem: WorkingProblem, row: Function, column: int) -> float | None:
@@ -171,7 +178,7 @@ def _limit_that_stops(problem: WorkingProblem, row: Function, column: int) -> fl
     it, unless its own bound does so first.
     """
     variable = problem.variables[column]
-    if variable.is_integer or problem.is_linking(column) or row.role is Role.PRICED:
+    if problem.is_linking(column):
         return None
     if problem.rules.pessimistic and row.owner == LEADER and problem.is_on_responses(row.formula.variables):
         return None  # there it stands for the worst of several responses
@@ -191,13 +198,13 @@ def _solved(problem: WorkingProblem, row: Function, column: int, limit: float) -
     variable = problem.variables[column]
     formula = row.formula.solved_for(column, limit)
     weight = row.formula.linear[column]
-    low, high = problem.range_of(formula)
+    low, high = (-math.inf, math.inf) if variable.is_free else problem.range_of(formula)
 
     def limit_at(bound: float) -> float:
         return trusted_sum(limit - weight * bound, abs(limit) + abs(weight * bound))
 
-    at_lower = weight * math.inf if variable.lower <= low or math.isinf(variable.lower) else limit_at(variable.lower)
-    at_upper = -weight * math.inf if high <= variable.upper or math.isinf(variable.upper) else limit_at(variable.upper)
+    at_lower = weight * math.inf if variable.lower <= low else limit_at(variable.lower)
+    at_upper = -weight * math.inf if high <= variable.upper else limit_at(variable.upper)
     lower, upper = (at_upper, at_lower) if weight > 0 else (at_lower, at_upper)
     remainder = replace(row, formula=row.formula.without(column), lower=lower, upper=upper)
     return _Definition(column, formula, row, remainder, [use for use in problem.uses(column) if use is not row])
@@ -252,7 +259,7 @@ def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
     if not uses:
         return True
     variable = problem.variables[column]
-    is_free = math.isinf(variable.lower) and math.isinf(variable.upper)
+    is_free = variable.is_free
     terms = [node for use in uses for node in use.formula.terms_with.get(column, ())]
     rows = [use for use in uses if use.role is not Role.OBJECTIVE and column in use.formula.linear]
     is_in_a_balance = any(use.is_equality and use.owner == row.owner for use in rows)
@@ -266,8 +273,8 @@ def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
         is_a_share = row.owner != LEADER and any(weight < 0 for weight in formula.linear.values())
         return is_free or follows_responses or not (is_in_a_balance or is_a_share)
     if is_in_a_balance:
-        joins_two_rows = len(rows) == 1 and not terms and not formula.terms
-        return joins_two_rows and (is_free or (len(uses) == 1 and not definition.keeps_row))
+        joins_two_rows = len(rows) == 1 and not terms and not formula.terms and not definition.keeps_row
+        return joins_two_rows and _is_a_total(problem, definition)
 
     graph = problem.graph
     is_in_a_function = not all(graph.is_product(node) or graph.is_square(node) for node in terms)
@@ -300,8 +307,8 @@ def _is_an_objective(definition: _Definition) -> bool:
 
 
 def _is_a_total(problem: WorkingProblem, definition: _Definition) -> bool:
-    """Whether it is a sum of terms that only add to it, so that it has no lower bound of its own."""
+    """Whether it is a sum of terms that only add to it, and that give it any lower bound that it has."""
     formula = definition.formula
     low, _ = problem.range_of(formula)
     only_adds = all(weight > 0 for weight in formula.linear.values())
-    return only_adds and problem.variables[definition.column].lower <= low
+    return only_adds and math.isfinite(low) and problem.variables[definition.column].lower <= low
