@@ -265,6 +265,8 @@ def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
     is_in_a_balance = any(use.is_equality and use.owner == row.owner for use in rows)
     follows_responses = row.owner == LEADER and problem.is_on_responses(formula.variables)
 
+    if any(use.role is Role.PAIR for use in uses):  # a pair needs a variable for each side in any case
+        return False
     if follows_responses and problem.rules.pessimistic and definition.keeps_row:
         return _is_an_objective(definition) or _is_a_total(problem, definition)
     if row.owner != LEADER and not is_free and _is_a_node(problem, row):
@@ -284,7 +286,10 @@ def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
     if follows_responses or (counts_integers and not variable.is_integer and not definition.keeps_row):
         return True
     if formula.terms:  # an equality with them would make a follower nonconvex
-        return row.owner != LEADER or not terms
+        if row.owner != LEADER:
+            return True
+        has_follower = len(problem.sense) > 1
+        return not terms and (has_follower or not rows)
     if not all(map(graph.is_product, terms)) or len(rows) + len(terms) > _MOST_COPIES_OF_A_SUM:
         return False
     return not definition.keeps_row or _is_an_objective(definition) or _is_a_total(problem, definition)
