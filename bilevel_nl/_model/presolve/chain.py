@@ -34,6 +34,7 @@ REWRITINGS: tuple[Callable[[WorkingProblem], None], ...] = (
 )
 
 _MOST_PRESOLVE_ROUNDS = 12  # each reads the whole problem. Names are not nested so deep, and a recurrence should stay
+_SHARE_WORTH_REMOVING = 0.25  # of the variables: enough that a local solver's steps become clearly cheaper
 
 
 def presolved(model: Model, rules: Rules | None) -> Model:
@@ -47,12 +48,29 @@ def presolved(model: Model, rules: Rules | None) -> Model:
             rewriting(working)
         if working.counts.total() + working.refusals == done:
             break
-    if not working.counts.total():
+    if not _is_worth_building(model, working):
         return model
     try:
         return Presolved(model, working)
     except Halt:  # substitution has made a number infinite, or nested a term too deeply
         return model
+
+
+def _is_worth_building(model: Model, working: WorkingProblem) -> bool:
+    """With a follower, the least detail can decide which method applies.
+
+    Without one, a problem that keeps nonlinear rows goes to the same solvers either way. A few continuous variables
+    fewer then do not repay building it a second time, unless one was in the objective.
+    """
+    if not working.counts.total():
+        return False
+    if model.structure.has_follower or working.counts["kink"]:
+        return True
+    if not any(function.formula.terms for function in rows_of(working)):
+        return True
+    removed = np.setdiff1d(np.arange(model.n), list(working.variables))
+    telling = np.r_[model.bilevel.integers, model.bilevel.objective.pattern.column]
+    return bool(np.isin(removed, telling).any()) or len(removed) >= _SHARE_WORTH_REMOVING * model.n
 
 
 def rules_of(model: Model) -> Rules | None:

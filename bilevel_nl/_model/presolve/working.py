@@ -47,6 +47,10 @@ class Variable:
     stays: bool = False  # its removal was tried, and refused
     uses: set[int] = field(default_factory=set)  # the functions that have it
 
+    @property
+    def is_free(self) -> bool:
+        return math.isinf(self.lower) and math.isinf(self.upper)
+
 
 @dataclass(eq=False, slots=True)
 class Function:
@@ -146,6 +150,8 @@ class WorkingProblem:
         if (owner, root) in known:
             return known[owner, root]
         for position in self.graph.below([root]):
+            if (owner, position) in known:
+                continue
             opcode, *operands = self.graph.nodes[position]
             if opcode == NUMBER:
                 shape = shapes.of_number(operands[0])
@@ -184,15 +190,19 @@ class WorkingProblem:
 
     def rewrite(self, function: Function, formula: TermSum) -> None:
         """A follower's row with none of its variables left binds the leader, as in `settle_ownership`."""
-        self.remove_row(function)
+        for column in function.formula.variables - formula.variables:
+            self.variables[column].uses.discard(function.number)
+        for column in formula.variables - function.formula.variables:
+            self.variables[column].uses.add(function.number)
         function.formula = formula
-        self._enter(function)
         if self._is_stray(function, formula) and function.role is Role.CONSTRAINT:
             function.owner = LEADER
             self.steps.append(RowToLeader(function.number))
 
     def _is_stray(self, function: Function, formula: TermSum) -> bool:
-        return function.owner != LEADER and function.owner not in self.owners_in(formula.variables)
+        if function.owner == LEADER:
+            return False
+        return not any(self.variables[column].owner == function.owner for column in formula.variables)
 
     def substitute(self, definitions: dict[int, TermSum], rows: dict[int, Function]) -> list[int]:
         """Replace variables by formulas, wherever that loses no digits. Returns the variables that have gone.
