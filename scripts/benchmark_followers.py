@@ -66,7 +66,7 @@ from bilevel_nl._verify.incumbent import Incumbent
 Incumbent.keep = lambda self, answer, strictly: os._exit(0 if answer.verdict.proved else 3)
 bilevel_nl.solve(sys.argv[1])
 sys.exit(1)"""
-PEER_LIMIT = 10  # seconds
+PEER_LIMIT = 60  # seconds
 MOST_NONCONVEX = 100  # unless all sizes are asked for
 REMARKS = {0: "", 3: " (searched)"}  # by the exit status
 

@@ -133,7 +133,7 @@ def test_a_refusal_names_the_follower_at_fault(solve):
 
 @SPELLINGS
 def test_an_integer_follower_among_quadratic_ones(solve, summed):
-    """y[i] = x for the three, and n is the whole number nearest to x / 3. So F is 0, 3, -1, 2, 5 and 1 at x = 0 to 5."""
+    """Each y[i] = x, and n is the whole number nearest to x / 3. So F is 0, 3, -1, 2, 5 and 1 at x = 0 to 5."""
     own = L2 if summed else OWN
     last = L2 if summed else f"{L2} suffix follower 4"
     objectives = f"minimize f {{i in I}}: (y[i] - x)^2 {own}; minimize g: (3 * n - x)^2 {last};"
