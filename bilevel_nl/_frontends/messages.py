@@ -19,6 +19,8 @@ from bilevel_nl._verify.incumbent import Answer
 # this to be reported, so that the inaccuracy of the two solves is not.
 _HARMFUL_TIE_MARGIN = 10
 _COUPLING_ROWS_NAMED = 3  # enough to recognise them, in a message that stays short
+_MOST_LISTED_OBJECTIVES = 5  # of followers; that many still fit on a line
+_OBJECTIVES_BEFORE_A_SUMMARY = 3  # where there are more
 
 _METHODS_WITHOUT_ITERATIONS = ("auto", "bb", "bc", "mlb")  # their history is not a count of iterations
 
@@ -78,10 +80,13 @@ def values_line(run: Run, answer: Answer) -> str:
 def _objective_values(model: Model, answer: Answer) -> str:
     leader, followers = model.original.objectives(model.restore(answer.z))
     values = [] if leader is None else [f"F = {leader:.10g}"]
-    for number, value in enumerate(followers, 1):
-        if value is not None:
-            name = f"f{number}" if len(followers) > 1 else "f"
-            values.append(f"{name} = {value:.10g}")
+    numbered = [(number, value) for number, value in enumerate(followers, 1) if value is not None]
+    count = len(numbered) if len(numbered) <= _MOST_LISTED_OBJECTIVES else _OBJECTIVES_BEFORE_A_SUMMARY
+    for number, value in numbered[:count]:
+        name = f"f{number}" if len(followers) > 1 else "f"
+        values.append(f"{name} = {value:.10g}")
+    if rest := [value for _, value in numbered[count:]]:
+        values.append(f"and {len(rest)} more from {min(rest):.10g} to {max(rest):.10g}")
     return ", ".join(values)
 
 
@@ -95,7 +100,9 @@ def verified_line(run: Run, answer: Answer) -> str:
     clauses = [f"{', '.join(checked[:-1])} and {checked[-1]} hold"]
     if structure.has_follower:
         verdict = answer.verdict
-        state = "the lower level is in equilibrium" if structure.is_equilibrium else "the follower is optimal"
+        state = "each follower is optimal" if len(structure.bilevel.members) > 1 else "the follower is optimal"
+        if structure.is_equilibrium and run.structure.is_equilibrium:  # presolve may show a link to be idle
+            state = "the lower level is in equilibrium"
         means = "proved" if verdict.proved else f"searched from several starts, since {verdict.why}"
         clauses.append(f"{state} ({means})")
         if structure.uses_duals:

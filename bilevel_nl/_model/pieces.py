@@ -62,8 +62,10 @@ class Splitter:
         members = [self._player.members[block] for block in blocks] if len(self._player.members) > 1 else []
 
         written = [summed([self._formulas.rows[row]]) for row in row_indices.tolist()]
-        for own in [member.variables for member in members] or [y]:
-            written.append(self._formulas.objective_in(own.tolist()))
+        if members:  # by owner and not by variable: a term may mention another's variable that cancels
+            written += [summed([self._formulas.objectives[block]]) for block in blocks]
+        else:
+            written.append(self._formulas.objective_in(y.tolist()))
         graph, expansions, used = small_copy(self._formulas.graph, written, y.tolist())
         columns = indices(used)
         units = whole.units[columns]

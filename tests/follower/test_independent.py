@@ -142,3 +142,21 @@ def test_an_integer_follower_among_quadratic_ones(solve, summed):
     result = solve(f"""set I := 1..3; var x integer >= 0, <= 5; var y {{i in I}} >= 0, <= 9 {own};
         var n integer >= 0, <= 9 {last}; minimize F: sum {{i in I}} y[i] - 7 * n; {objectives}""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(-1))
+
+
+def test_the_message_sums_up_many_objectives(solve):
+    result = solve(many(9, "(y[i] - x)^2 + i"))
+    assert "F = 0, f1 = 1, f2 = 2, f3 = 3, and 6 more from 4 to 9;" in result.message
+    assert "each follower is optimal (proved)" in result.message
+    assert result.follower_objectives == pytest.approx(range(1, 10))
+
+
+def test_a_term_belongs_to_its_owner_though_it_mentions_anothers_variable(write):
+    """Follower 3 is nonconvex, so the other two make a piece. Counted twice, exp would move y[1] from zero."""
+    run = run_of(
+        write(f"""var x >= 0, <= 1; var y {{i in 1..3}} >= -2, <= 2 {OWN}; minimize F: x;
+            minimize f {{i in 1..3}}: (if i = 1 then exp(y[1] + (y[2] - y[2])) - y[1]
+                else if i = 2 then y[2]^2 else -y[3]^2) {OWN};""")
+    )
+    assert not run.structure.is_equilibrium
+    assert run.levels.followers.best_response(np.zeros(4)).z[1] == pytest.approx(0, abs=1e-9)

@@ -75,7 +75,11 @@ class SplitFollower(Follower):
         at_start = self.solver.objective.value(self.start)
         share = self._allowance(enough) / max(len(self.parts), 1)
         values = [part.solver.objective.value(part.z) for part in self.parts]
-        findings = [self._finding_of_part(part, value, share, thorough) for part, value in zip(self.parts, values)]
+        findings = []
+        for part, value in zip(self.parts, values):
+            findings.append(self._finding_of_part(part, value, share, thorough))
+            if findings[-1].bound == -np.inf:  # the sum has no bound now, so a tighter proof of the rest is wasted
+                share = np.inf
         return Finding(
             response=self._joined([finding.response for finding in findings]),
             least=at_start + sum(finding.least - value for finding, value in zip(findings, values)),
