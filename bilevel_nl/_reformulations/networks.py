@@ -5,8 +5,8 @@ Each independent part of the follower must be
     minimise (cost + slope * t)'y   subject to   N y = supply,  y >= 0,
 
 where N is a node-arc incidence matrix, t = x - lower has the tolls above their least values, each arc has at most one
-toll, and neither cost nor slope is negative. The flow must come from one node, or go to one, and no capacity may be
-below its total. Then the demand between each two ends is fixed, and a best response is any that sends it along
+toll, and neither cost nor slope is negative. The flow must come from one node, or go to one, and no capacity on its way
+may be below its total. Then the demand between each two ends is fixed, and a best response is any that sends it along
 shortest paths, plus cycles of length zero. So the part is exactly one commodity for each origin and destination.
 
 The rows may have any factors and signs, and one node's may be left out. A row may also be an inequality: its slack is
@@ -101,9 +101,12 @@ def commodities_of(bilevel: Bilevel, player: Player, lower: Vector) -> list[Comm
             continue
         if min(len(sources), len(sinks)) != 1 or len(nodes) > _MOST_NETWORK_NODES:
             return None
-        if np.any(capacity[arcs] < (1 - ROUNDING) * net_supply[sources].sum()):
-            return None
         tail, head = _ends_of_arcs(incidence, arcs, nodes)
+        leads_back = head == sources[0] if len(sources) == 1 else tail == sinks[0]  # and so is on no path
+        if len(sources) == len(sinks) == 1:
+            leads_back |= tail == sinks[0]
+        if np.any(capacity[arcs[~leads_back]] < (1 - ROUNDING) * net_supply[sources].sum()):
+            return None
         per_unit = Arcs(
             tail, head, costs.toll[arcs], costs.cost[arcs], costs.slope[arcs], costs.loss[arcs], costs.rate[arcs]
         )
@@ -132,8 +135,8 @@ def _flow_balances(bilevel: Bilevel, player: Player) -> _Balances | None:
     first = (bilevel.row_lower[rows] - at_least) / factors
     second = (bilevel.row_upper[rows] - at_least) / factors
 
-    # The supply is the finite limit, or the larger of two. A slack then takes the flow that the other limit spares.
-    is_first = np.isinf(second) | (np.isfinite(first) & (np.abs(first) >= np.abs(second)))
+    # The supply is the limit that is nearer to zero. A slack then takes the flow that the other limit spares.
+    is_first = np.abs(first) <= np.abs(second)
     supply = np.where(is_first, first, second)
     spared = supply - np.where(is_first, second, first)
     loose = np.flatnonzero(spared)

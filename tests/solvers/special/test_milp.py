@@ -89,6 +89,13 @@ def test_a_least_flow_a_loop_and_an_idle_commodity_leave_the_toll_milp(write):
     assert milp_value(write(text.replace("<= 30", "<= 40"))) == pytest.approx(40)
 
 
+def test_a_balance_may_have_two_limits_and_an_arc_back_a_capacity(write):
+    path = write(f"""var t >= 0; var road >= 0 {L2}; var ferry >= 0 {L2}; var back >= 0, <= 1 {L2};
+        maximize F: t * road; minimize f: (1 + t) * road + 8 * ferry + back {L2};
+        s.t. go: 5 <= road + ferry - back <= 1e3 {L2};""")
+    assert milp_value(path) == pytest.approx(35)
+
+
 DELAYS = f"""var x {{1..4}} binary; var y {{1..5}} >= 0 {L2}; s.t. budget: sum {{a in 1..4}} x[a] <= 2;
     var t = sum {{a in 1..4}} (a + 3 * x[a]) * y[a] + 9 * y[5]; maximize F: t; minimize f: t {L2};
     s.t. one: sum {{a in 1..5}} y[a] = 1 {L2};"""
