@@ -183,6 +183,17 @@ def without_huge_bounds(problem: Problem) -> Problem:
     )
 
 
+def without_fixed_integers(problem: Problem) -> Problem:
+    """A follower's integer that its bounds fix at a whole number is made continuous, so that the follower has duals."""
+    levels = problem.suffix(VAR, "level")
+    integers = [
+        j
+        for j in problem.integers
+        if levels.get(j) != LEVEL_OF_FOLLOWER or problem.lower[j] != problem.upper[j] or problem.lower[j] % 1
+    ]
+    return replace(problem, integers=integers)
+
+
 def _huge_as_infinite(limits: list[float]) -> list[float]:
     return [limit if abs(limit) < INFINITE else limit * math.inf for limit in limits]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_nl._io.problem import ROW, VAR, Problem, without_huge_bounds
+from bilevel_nl._io.problem import ROW, VAR, Problem, without_fixed_integers, without_huge_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, indices
 from bilevel_nl._model.presolve.steps import condition
 from bilevel_nl._model.presolve.tidy import tidy
@@ -30,7 +30,7 @@ class Model:
     """
 
     def __init__(self, problem: Problem, objno: int = 1) -> None:
-        self.written = without_huge_bounds(problem)
+        self.written = without_fixed_integers(without_huge_bounds(problem))
         self.objno = objno
         self.n = len(self.written.lower)
         self.m = len(self.written.rows)

@@ -138,6 +138,18 @@ def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int
     return None
 
 
+class _Rank(NamedTuple):
+    """How unlikely a variable is to be the one that a row defines."""
+
+    is_integer: bool
+    is_in_another_equality: bool
+    is_used_elsewhere: bool
+    has_bounds: bool
+    shares_its_side: bool
+    uses: int
+    lateness: int  # negative, since a name is declared after what it names
+
+
 def _candidates(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> list[int]:
     """The owner's variables that have only a linear term in the row, the likeliest to be defined by it first."""
     ranks = {}
@@ -147,10 +159,16 @@ def _candidates(problem: WorkingProblem, row: Function, columns: Iterable[int]) 
         variable = problem.variables[column]
         if variable.owner != row.owner or variable.lower == variable.upper or column in row.formula.terms_with:
             continue
-        bounds = math.isfinite(variable.lower) + math.isfinite(variable.upper)
-        on_its_side = rising if linear[column] > 0 else len(linear) - rising
-        is_used = len(variable.uses) > 1
-        ranks[column] = (variable.is_integer, is_used, bounds > 0, on_its_side > 1, len(variable.uses), bounds, -column)
+        others = (problem.functions[number] for number in variable.uses if number != row.number)
+        ranks[column] = _Rank(
+            is_integer=variable.is_integer,
+            is_in_another_equality=any(use.is_equality and use.owner == row.owner for use in others),
+            is_used_elsewhere=len(variable.uses) > 1,
+            has_bounds=not variable.is_free,
+            shares_its_side=(rising if linear[column] > 0 else len(linear) - rising) > 1,
+            uses=len(variable.uses),
+            lateness=-column,
+        )
     return sorted(filter(problem.may_remove, ranks), key=lambda column: ranks[column])
 
 
@@ -296,15 +314,17 @@ def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
 
 
 def _is_a_node(problem: WorkingProblem, row: Function) -> bool:
-    """Of a network: its coefficients have one size, and its variables join it to at most one other equality each."""
+    """Of a network: its coefficients have one size, and its variables join it to at most one other equality each.
+
+    Two arcs in a line look like a variable and its copy, unless both have a cost.
+    """
     if row.formula.terms or len(set(map(abs, row.formula.linear.values()))) > 1:
         return False
-    ends = [
-        sum(use.is_equality and use.owner == row.owner for use in problem.uses(column))
-        for column in row.formula.linear
-        if problem.variables[column].owner == row.owner
-    ]
-    return max(ends) == 2
+    arcs = [column for column in row.formula.linear if problem.variables[column].owner == row.owner]
+    uses = [[use for use in problem.uses(arc) if use.owner == row.owner] for arc in arcs]
+    if len(arcs) == 2 and not all(any(use.role is Role.OBJECTIVE for use in of_arc) for of_arc in uses):
+        return False
+    return max(sum(use.is_equality for use in of_arc) for of_arc in uses) == 2
 
 
 def _is_an_objective(definition: _Definition) -> bool:
