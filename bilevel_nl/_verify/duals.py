@@ -16,8 +16,8 @@ from .stationarity import certify
 
 
 def duals_of(answer: Answer, model: Model, forms: Forms) -> Vector | None:
-    """There are none without a KKT point. The leader's are zero without a certificate."""
-    if answer.w is None:
+    """There are none without a KKT point, or with an integer follower. The leader's are zero without a certificate."""
+    if answer.w is None or model.original.structure.has_integer_follower:
         return None
     of_leader = answer.certificate.multipliers if answer.certificate else None
     return model.original_duals(answer.z, forms.kkt.multipliers(answer.w, of_leader))
