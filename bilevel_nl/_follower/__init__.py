@@ -6,6 +6,7 @@ way that suits it, and says what that proves. Both work on a `PlayerSolver` (sol
 
 Proofs rest on these:
     exact_response.py     a convex follower's response to the last digits, with a bound by weak duality
+    conic/                the same for one with norms or cones, by dual vectors in the cones
     integer_response.py   an integer follower's response and bound, from its MIP
     spatial.py            a nonconvex follower's bound, from SCIP
     duals.py              whether stated prices are valid multipliers

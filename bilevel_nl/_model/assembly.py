@@ -83,7 +83,7 @@ class _Assembly:
         must_be_convex = [side for share in shares for side in self._rows_that_must_be_convex(share)]
         functions, expansions = scaling.functions, evaluators.expansions
 
-        objective = objectives = mapping = terms = formulas = None
+        objective = objectives = mapping = terms = None
         if in_file := [k for share in shares for k in share.objectives]:
             own = indices([evaluators.follower_objective[k] for k in in_file])
             scales = scaling.follower_scales(own, y, [self._problem.maximise[k] for k in in_file])
@@ -106,6 +106,7 @@ class _Assembly:
             (share,) = shares
             mapping, scale = self._mapping(indices(share.mapping), y)
             scales = [scale]
+            formulas = Formulas(graph, [], self._row_formulas, y)
 
         return Player(
             label=shares[0].label if len(shares) == 1 else "the independent followers",

@@ -87,7 +87,7 @@ class Player:
     terms: Sparse | None = None  # the variables in each nonlinear term of the objective, if it has a kink or a jump
     members: list[Member] = dataclasses.field(default_factory=list)  # none for a part of one
     objectives: Functions | None = None  # a function for each member; they add up to `objective`
-    formulas: Formulas | None = None  # without them it is not split into pieces
+    formulas: Formulas | None = None  # without them it has no pieces and no norms
     norms: Norms | None = None  # its functions once more, with their norms apart, if they have any
     place: Placement | None = None  # if it is taken from another player
 

@@ -10,7 +10,7 @@ of u in y. The apex is the branch r = 0 of one more pair. For the row |u| <= t w
 |m| (1, -d) is the dual vector in the cone. The conditions are polynomial wherever the rest of the follower is.
 
 With subgradients in place of gradients, all that kkt.py and necessary.py say of a smooth follower stays true: a norm is
-finite and convex, so the rule for the subgradients of a sum holds (Rockafellar, Convex Analysis, 1970, Theorem 23.8).
+finite and convex, so each subgradient of a sum with it is a sum of subgradients.
 """
 
 from __future__ import annotations
@@ -56,7 +56,9 @@ class PolarNorms:
         return Functions.stack([norms.arguments.over(w) + r_times_d, squares.scaled(-1.0, shift=1.0)])
 
     def field(self, w: Symbolic) -> Functions:
-        """A subgradient of the objective."""
+        """A subgradient of the objective, or the mapping."""
+        if self.player.mapping is not None:
+            return self.player.mapping.over(w)
         gradient = self.norms.objective.gradient_functions(self.player.variables).over(w)
         return gradient + self._subgradient(w, ca.DM((~self.norms.is_in_row).astype(float).tolist()))
 
@@ -93,6 +95,6 @@ class PolarNorms:
         y = self.player.variables
         on_rows = multipliers.rows[self.player.row_indices]
         by_entry = norms.arguments.jacobian(w).take_columns(y).scale_rows(norms.pulls(w, on_rows)[norms.norm_of]).T
-        smooth_part = norms.objective.gradient(w) - norms.rows.jacobian(w).T @ on_rows - multipliers.bounds
-        residual = smooth_part[y] + by_entry @ known
+        field = norms.objective.gradient(w)[y] if self.player.mapping is None else self.player.mapping(w)
+        residual = field - (norms.rows.jacobian(w).T @ on_rows + multipliers.bounds)[y] + by_entry @ known
         return np.nan_to_num(least_squares(by_entry.where(is_apex[norms.norm_of[by_entry.column]]), -residual))

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._core.tolerances import FEASIBILITY, ROUNDING
@@ -21,6 +23,7 @@ from .final import check_followers
 from .verdict import Verdict
 
 _GAIN_OF_TWO_CHECKS = 2 * FEASIBILITY  # relative to max(1, |f|): each of two solves may be off by what one allows
+_LAST_DIGIT_TRIALS = 32  # each leaves a root defined about half of the time
 
 
 def check_original(model: Model, z: Vector, verdict: Verdict) -> Verdict:
@@ -42,6 +45,26 @@ def check_original(model: Model, z: Vector, verdict: Verdict) -> Verdict:
         if abs(as_written - value) > FEASIBILITY * max(1, abs(value)) + ROUNDING * terms:
             return Verdict(f"its objective is {as_written:.10g} as written, and {value:.10g} after presolve")
     return replace(verdict, violation=feasibility.violation)
+
+
+def defined_as_written(model: Model, z: Vector) -> Vector:
+    """z, or a point that differs in its last digits, if only at z a root is undefined in the file.
+
+    At the apex of a norm that is multiplied out, the sum under the root is rounding, which may be negative.
+    """
+    bilevel = model.bilevel
+    if not isinstance(model, Presolved) or all(player.norms is None for player in bilevel.players):
+        return z
+    random = np.random.default_rng(0)
+    point = z
+    for _ in range(_LAST_DIGIT_TRIALS):
+        if not np.isnan(model.original.functions(model.restore(point))).any():
+            return point
+        point = z.copy()
+        point[bilevel.y] *= 1 + ROUNDING * random.uniform(-1, 1, len(bilevel.y))
+        point = np.clip(point, bilevel.lower, bilevel.upper)
+        point[bilevel.integers] = z[bilevel.integers]
+    return z
 
 
 def follower_moves_as_written(model: Model, z: Vector, clock: Clock, seed: int) -> bool:

@@ -14,7 +14,7 @@ from .duals import duals_of, duals_with_linking
 from .feasibility import check_feasibility
 from .final import check, check_followers
 from .incumbent import Answer, Incumbent
-from .original import check_original
+from .original import check_original, defined_as_written
 from .stationarity import Certificate, certify
 from .ties import Worst, worst_response
 from .verdict import Verdict
@@ -92,7 +92,7 @@ class Verifier:
             if refined is not None and check_feasibility(self._model, refined).passed:
                 z = refined
                 has_moved = True
-        z = self._model.tightened(self._snapped_to_bounds(z))
+        z = defined_as_written(self._model, self._model.tightened(self._snapped_to_bounds(z)))
         verdict = self._check(z)
         if is_likely_exact and verdict.better is not None:
             refined = self._refined(z)

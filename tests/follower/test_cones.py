@@ -196,6 +196,28 @@ def test_a_value_that_is_only_approached_is_not_proved(solve):
     assert result.verified is None or result.verified.follower != "proved"
 
 
+def test_a_norm_that_is_multiplied_out_has_its_apex_off_the_origin(solve):
+    """The follower goes to (1.1, 0.7) once x reaches its distance from there to its target, which is 5."""
+    result = solve(
+        f"""var x >= 1, <= 9; var p {L2}; var q {L2}; minimize F: x + 9 * p;
+        minimize f: ((p - 4.1)^2 + (q - 4.7)^2) / 2 + x * sqrt(p^2 - 2.2 * p + q^2 - 1.4 * q + 1.7) {L2};""",
+        search="local",
+    )
+    assert (result.verified.follower, result.leader_objective) == ("proved", pytest.approx(14.9, abs=1e-6))
+
+
+@pytest.mark.parametrize(("leader", "optimum"), [("(x - 3)^2 + t", 9.75), ("x + 2 * t", 13)])
+def test_a_variational_inequality_on_a_cone_of_squares(solve, leader, optimum):
+    """Its mapping is the gradient of the follower in `shrinkage`."""
+    result = solve(
+        f"""var x >= 1, <= 20; var p {L2}, suffix pair 1; var q {L2}, suffix pair 2; var t >= 0, {L2}, suffix pair 3;
+        minimize F: {leader}; cone: p^2 + q^2 <= t^2 {L2};
+        a: p >= 5 {L2} suffix pair 1; b: q >= 12 {L2} suffix pair 2; c: x >= 0 {L2} suffix pair 3;""",
+        search="local",
+    )
+    assert (result.verified.follower, result.leader_objective) == ("proved", pytest.approx(optimum, abs=1e-6))
+
+
 def test_independent_followers_with_cones(solve):
     """Follower k has a target of length k sqrt(2), and the leader pays to shrink each to the apex."""
     result = solve(

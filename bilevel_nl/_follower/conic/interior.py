@@ -1,8 +1,8 @@
 """A follower with norms as a smooth convex program, for Ipopt.
 
-Each norm becomes a variable r > 0 with |u|^2 / r <= r, as in Benson and Vanderbei's ratio form. The barrier of that row
-and of r's bound is -log(r^2 - |u|^2), the cone's own. So the iterates stay off the apex, and u / r tends to the
-direction of the dual vector even there. The entries of u are variables too, which keeps the Hessian sparse.
+Each norm becomes a variable r > 0 with |u|^2 / r <= r. The barrier of that row and of r's bound is -log(r^2 - |u|^2),
+the cone's own. So the iterates stay off the apex, and u / r tends to the direction of the dual vector even there.
+The entries of u are variables too, which keeps the Hessian sparse.
 """
 
 from __future__ import annotations

@@ -9,7 +9,7 @@ import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
-from bilevel_nl._core.tolerances import LAST_DIGITS, ROUNDING
+from bilevel_nl._core.tolerances import LAST_DIGITS, RESPONSE_FEASIBILITY, ROUNDING
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Vector, largest
 
@@ -66,7 +66,9 @@ def _judged(tangents: Tangents) -> ConicResponse:
     z[solver.y] = np.clip(z[solver.y], *solver.y_bounds)
     tangents = Tangents(solver, point._replace(z=z, directions=tangents.norms.in_unit_balls(point.directions)))
     value = solver.objective.value(z)
-    bound = tangents.bound()
+    # A function that is not quadratic may be known to be convex only where the rows hold.
+    is_convex_here = tangents.norms.are_all_that_is_curved or solver.violation(z) <= RESPONSE_FEASIBILITY
+    bound = tangents.bound() if is_convex_here else -np.inf
     return ConicResponse(Outcome(Status.FAILED, z, value, tangents.all_multipliers(), bound=bound), tangents)
 
 

@@ -27,9 +27,10 @@ def with_tangent_norms(solver: PlayerSolver, z: Vector) -> PlayerSolver:
     along = ca.mtimes(norms.by_norm.scale_columns(directions).to_casadi(), norms.arguments.expression)
     terms = ca.densify(norms.weights.expression * along)
     in_objective = ca.SX(1, 1) + ca.sum1(pick(terms, np.flatnonzero(~norms.is_in_row)))
+    objective = norms.objective + Functions.general(norms.rows.z, in_objective)
     player = replace(
         solver.player,
-        objective=norms.objective + Functions.general(norms.rows.z, in_objective),
+        objective=None if solver.player.objective is None else objective,
         rows=norms.rows + Functions.general(norms.rows.z, ca.mtimes(norms.by_row.to_casadi(), terms)),
         norms=None,
     )

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from bilevel_nl._backends.outcome import Status
 from bilevel_nl._follower.residuals import scaled_projection, would_move
+from bilevel_nl._follower.solver import PlayerSolver
+from bilevel_nl._model.algebra.functions import Functions
+from bilevel_nl._model.algebra.sparse import Vector
+from bilevel_nl._model.algebra.symbolic import pick
+from bilevel_nl._model.structure.follower import FollowerStructure
 
 from .base import Finding, Follower
 
@@ -27,6 +33,11 @@ class VariationalFollower(Follower):
         terms = float(np.abs(self.solver.player.field(self.z)) @ np.abs(self.z[self.solver.y]))
         return terms, terms
 
+    def _variation(self) -> float:
+        """What stands for its value has no term that y cannot change."""
+        value, _ = self.value_and_terms()
+        return value
+
     def finding(self, enough: float, thorough: bool) -> Finding:
         """The gain is Fukushima's regularised gap,
 
@@ -41,6 +52,9 @@ class VariationalFollower(Follower):
         level, _ = self.value_and_terms()
         y = z[solver.y]
         mapping = solver.player.field(z)
+        if solver.player.norms is not None and solver.structure.is_convex_at(z):
+            gap = self._projecting_follower(mapping).finding(enough - level, thorough)
+            return gap._replace(least=level + gap.least, bound=level + gap.bound)
 
         projection = solver.project(z, y - mapping)
         minus_gap = np.inf  # unknown, which counts as no response
@@ -59,3 +73,17 @@ class VariationalFollower(Follower):
             minus_gap = float(mapping @ (exact.point - z)[solver.y])
         least = level + minus_gap
         return Finding(projection, least, bound=least, moved=would_move(solver, z, exact))
+
+    def _projecting_follower(self, mapping: Vector) -> Follower:
+        """On a set with norms: one whose objective is what the gap minimises. That is zero at z, and it has a bound."""
+        solver = self.solver
+        player = solver.player
+        assert player.norms is not None
+        step = pick(player.rows.z, solver.y) - ca.DM(self.z[solver.y].tolist())
+        objective = Functions.general(player.rows.z, ca.dot(ca.DM(mapping.tolist()) + step / 2, step))
+        norms = replace(player.norms, objective=objective)
+        projecting = replace(player, objective=objective, mapping=None, formulas=None, norms=norms)
+        structure = FollowerStructure(solver.bilevel, projecting, convex=True)
+        projector = PlayerSolver(structure, solver.clock, solver.seed)
+        projector.row_bounds = solver.row_bounds
+        return self.kind_at(projector, self.z)

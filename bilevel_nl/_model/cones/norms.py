@@ -20,6 +20,7 @@ class Norms:
     Each vector u_k is affine in the follower's variables, and each weight w_k is free of them. Within the bounds, w_k
     has the sign that makes its term convex: never negative in the objective or in a row with only an upper limit, and
     never positive in a row with only a lower one. The norm is at its apex where u_k = 0.
+    A variational inequality has norms only in its rows, and an objective of zero here.
     """
 
     y: Indices

@@ -46,16 +46,18 @@ class ConeAsNorm(Step):
 
 
 def write_cones_as_norms(problem: WorkingProblem) -> None:
-    with_integers = {variable.owner for variable in problem.variables.values() if variable.is_integer}
+    """Not for a follower with integers, which has no solve for norms."""
+    left_out = {LEADER, *(variable.owner for variable in problem.variables.values() if variable.is_integer)}
     signs = KnownSigns(problem)
     objectives = []
     for function in list(problem.functions.values()):
-        if function.owner == LEADER or function.owner in with_integers or not function.formula.terms:
+        if function.owner in left_out or function.role is Role.MAPPING or not function.formula.terms:
             continue
         if function.role is Role.CONSTRAINT and _is_inequality(function):
             _rewrite_if_cone(problem, function, signs)
         norms = _norms_in(problem, function, signs)
-        _hold_variables(problem, function, norms)
+        _hold_variables(problem, function, list(norms))
+        _complete_squares(problem, function, norms, signs)
         if function.role is Role.OBJECTIVE:
             objectives += [(function, norm, signs.reader(function)) for norm in norms]
     for objective, norm, reader in objectives:
@@ -106,13 +108,33 @@ def _without_roots(reader: TermReader, excess: int) -> tuple[int, int] | None:
     return reader.total([(below_norm, p**2), (below_root, -(minus_q**2))]), reader.total([(norm, p), (root, -minus_q)])
 
 
-def _norms_in(problem: WorkingProblem, function: Function, signs: KnownSigns) -> list[int]:
+def _norms_in(problem: WorkingProblem, function: Function, signs: KnownSigns) -> dict[int, list[int]]:
+    """The node of each, with those of its argument's entries."""
     graph = problem.graph
     roots = [node for node in graph.below(function.formula.terms) if under_root(graph, node) is not None]
     if not roots:
-        return []
+        return {}
     reader = signs.reader(function)
-    return [node for node in roots if norm_arguments(reader, node) is not None]
+    return {node: entries for node in roots if (entries := norm_arguments(reader, node)) is not None}
+
+
+def _complete_squares(
+    problem: WorkingProblem, function: Function, norms: dict[int, list[int]], signs: KnownSigns
+) -> None:
+    """Write sqrt(y^2 - 2 y + 1) as |y - 1|. Multiplied out, it has only half of its digits near the apex."""
+    graph = problem.graph
+    replacements = {}
+    for norm, entries in norms.items():
+        radicand = under_root(graph, norm)
+        assert radicand is not None
+        if any(expand(graph, radicand).linear.values()):
+            replacements[norm] = signs.reader(function).norm(entries)
+    if not replacements:
+        return
+    new_nodes = graph.replaced(function.formula.terms, replacements)
+    with contextlib.suppress(LostDigitsError):
+        problem.rewrite(function, function.formula.with_terms(new_nodes))
+        problem.counts["cone"] += len(replacements)
 
 
 def _hold_variables(problem: WorkingProblem, function: Function, norms: list[int]) -> None:

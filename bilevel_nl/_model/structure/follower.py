@@ -212,7 +212,8 @@ class FollowerStructure:
 
     @property
     def _can_be_split(self) -> bool:
-        return self.player.formulas is not None and bool(self._block_of.any())
+        player = self.player
+        return player.objective is not None and player.formulas is not None and bool(self._block_of.any())
 
     @cached_property
     def _splitter(self) -> Splitter:

@@ -263,7 +263,7 @@ class MlbSearch:
 def _is_differentiable(player: Player) -> bool:
     """Whether its functions have no kink, and no root, whose slope is infinite at zero. Norms do not count."""
     if (norms := player.norms) is not None:
-        player = replace(player, objective=norms.objective, rows=norms.rows)
+        player = replace(player, objective=None if player.objective is None else norms.objective, rows=norms.rows)
     aim = player.field if player.objective is None else player.objective
     has_roots = outline(aim.z, ca.vertcat(aim.expression, player.rows.expression)).has_roots
     return aim.smooth and player.rows.smooth and not has_roots
