@@ -33,8 +33,9 @@ def spatial_bound(solver: PlayerSolver, z: Vector, cutoff: float) -> SpatialBoun
     """
     player = solver.player
     bilevel = solver.bilevel
+    need = "it has no bound from tangents" if solver.structure.is_convex_at(z) else "it is not known to be convex"
     if len(solver.y) > _PROVABLE_VARIABLES_PER_WORK * solver.proof_work:
-        return SpatialBound(-np.inf, None, "it is not known to be convex, and is too large to prove")
+        return SpatialBound(-np.inf, None, f"{need}, and is too large to prove")
     lower, upper = bilevel.implied_for(player, *bilevel.holding(z, solver.y))
     no_integers = indices([])
     no_gap = 0.0
@@ -44,10 +45,10 @@ def spatial_bound(solver: PlayerSolver, z: Vector, cutoff: float) -> SpatialBoun
         objective = solver.objective.expression
         result = program.minimise(objective, cutoff, no_gap, solver.proof_work, _FOLLOWER_PROOF_TOLERANCE)
     except UnsuitedToScip as reason:
-        return SpatialBound(-np.inf, None, f"it is not known to be convex, and {reason}")
+        return SpatialBound(-np.inf, None, f"{need}, and {reason}")
 
     bound = result.bound if result.risk is None else -np.inf
-    why = _why_unproved(result)
+    why = _why_unproved(result, need)
     if result.point is None:
         return SpatialBound(bound, None, why)
     return SpatialBound(bound, _response_near(solver, np.clip(result.point, lower, upper)), why)
@@ -60,12 +61,12 @@ def _response_near(solver: PlayerSolver, point: Vector) -> Outcome:
     return min(responses, key=solver.penalised_value)
 
 
-def _why_unproved(result: GlobalResult) -> str:
-    """The reason to give if the bound turns out to be too low."""
+def _why_unproved(result: GlobalResult, need: str) -> str:
+    """The reason to give if the bound turns out to be too low. `need` says why SCIP was asked."""
     if result.failure:
         return f"SCIP failed ({result.failure})"
     if result.risk is not None:
-        return f"it is not known to be convex, and SCIP is not exact where {result.risk.reason}"
+        return f"{need}, and SCIP is not exact where {result.risk.reason}"
     if result.point is not None:
         return "SCIP's tolerance leaves a gap"
     if result.finished:

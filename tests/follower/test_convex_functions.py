@@ -6,6 +6,8 @@ from support import L2, run_of
 
 from bilevel_nl._follower.exact_response import exact_response
 from bilevel_nl._follower.kinds.table import follower_at
+from bilevel_nl._io.problem import VAR
+from bilevel_nl._verify.final import check
 
 GOODS = "a >= 0; b >= 0"
 
@@ -94,3 +96,15 @@ def test_a_share_that_is_held_beside_zero_is_not_the_only_reply(write):
     response = exact_response(solver, np.clip(0.5, solver.bilevel.lower, solver.bilevel.upper))
     assert response.solved
     assert not follower_at(solver, response.point).is_only_response()
+
+
+@pytest.mark.parametrize(("offset", "passes"), [(0, True), (1e-4, False)])
+@np.errstate(all="ignore")
+def test_the_apex_of_a_p_norm_is_proved_by_several_tangents(write, offset, passes):
+    """The norm is at least |u - x|, which outweighs u / 2. So the reply is u = x and v = 0, where f has no gradient."""
+    run = run_of(write(model(">= 0, <= 5", "u; v", "x + u", "minimize f: ((u - x)^4 + v^4)^0.25 + u / 2")))
+    point = {"x": 2, "u": 2 - offset, "v": 0}
+    z = np.array([point[run.model.problem.name(VAR, j)] for j in range(3)]) / run.bilevel.units
+    verdict = check(run.model, run.levels.followers.players, z)
+    assert verdict.passed == passes
+    assert not passes or (verdict.proved and not verdict.library)

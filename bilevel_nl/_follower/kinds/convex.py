@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
@@ -11,6 +13,7 @@ from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, is_exact
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
+from bilevel_nl._follower.tangents import response_by_tangents, with_bound_by_tangents
 from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.bilevel import Multipliers
@@ -21,6 +24,8 @@ from .base import Finding, Follower
 _SAME_MULTIPLIERS_DISTANCE = 1e-8  # to take its multipliers; a refined point is this near
 _SAME_RESPONSE_DISTANCE = 1e-11  # to count as that response in a proof: little more than two exact solves differ by
 
+_TANGENT_GAP = 0.5  # of the allowed gain: what is asked of a bound by tangents, so that it leaves room
+
 
 class ConvexFollower(Follower):
     """Convex, but perhaps with kinks, so that its responses are searched for. A subgradient may still give a bound."""
@@ -29,7 +34,7 @@ class ConvexFollower(Follower):
         return self.solver.structure.is_convex_at(self.z)
 
     def finding(self, enough: float, thorough: bool) -> Finding:
-        """With the bound of `exact_response`. If that decides nothing, it is treated as if it were not convex."""
+        """With the bound of `exact_response`, or of several tangents. Failing both, it is treated as not convex."""
         solver = self.solver
         response = exact_response(solver, self.z)
         least = response.value if response.solved else solver.penalised_value(response)
@@ -37,8 +42,10 @@ class ConvexFollower(Follower):
             search_may_do_better = response.status is Status.FAILED and not solver.structure.is_linear
             return super().finding(enough, thorough) if search_may_do_better else Finding(response, np.inf)
 
-        is_decisive = response.solved or response.bound >= enough or least < enough
-        if not is_decisive:
+        if thorough and not _is_decisive(response, least, enough):
+            response = with_bound_by_tangents(solver, self._better_of_z_and(response), _TANGENT_GAP * (least - enough))
+            least = solver.penalised_value(response)
+        if not _is_decisive(response, least, enough):
             return super().finding(enough, thorough)
 
         moved = would_move(solver, self.z, response) if response.solved and self.provable else None
@@ -47,6 +54,11 @@ class ConvexFollower(Follower):
             return on_a_slope
         return Finding(response, least, response.bound, moved)
 
+    def _better_of_z_and(self, response: Outcome) -> Outcome:
+        """Near a kink Ipopt may end at a worse point than its start."""
+        at_z = replace(self.solver.as_outcome(self.z[: self.solver.bilevel.n]), bound=response.bound)
+        return min(response, at_z, key=self.solver.penalised_value)
+
     def multipliers(self) -> Multipliers | None:
         """Those of an exact solve, since a fit in least squares would lose the tiny multipliers of a flat follower."""
         if not self.solver.structure.is_at_most_quadratic:
@@ -54,6 +66,10 @@ class ConvexFollower(Follower):
             if response.solved and relative_distance(response.point, self.z) <= _SAME_MULTIPLIERS_DISTANCE:
                 return response.multipliers
         return super().multipliers()
+
+
+def _is_decisive(response: Outcome, least: float, enough: float) -> bool:
+    return response.solved or response.bound >= enough or least < enough
 
 
 class SmoothConvexFollower(ConvexFollower):
@@ -78,8 +94,18 @@ class SmoothConvexFollower(ConvexFollower):
             return solver.descend(self.z, settings)
         response = exact_response(solver, self.z)
         if response.status is Status.FAILED and solver.penalised_value(response) < np.inf:
-            return solver.descend(self.z)  # it may lack multipliers, and then has no exact KKT point
+            return self._without_a_kkt_point(response)
         return response
+
+    def _without_a_kkt_point(self, response: Outcome) -> Outcome:
+        """It may lack multipliers, where Ipopt still converges, or a gradient, as at the apex of a p-norm."""
+        solver = self.solver
+        descent = solver.descend(self.z)
+        if descent.solved:
+            return descent
+        start = self._better_of_z_and(response)
+        by_tangents = response_by_tangents(solver, start, _TANGENT_GAP * replace(self, z=start.point).allowed_gain())
+        return by_tangents if by_tangents.solved else descent
 
     def is_rough_solution(self, response: Outcome, settings: Settings) -> bool:
         return response.solved and settings.tolerance > RESPONSE_FEASIBILITY
