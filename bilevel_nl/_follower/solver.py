@@ -101,6 +101,8 @@ class PlayerSolver:
     def pieces(self) -> list[PlayerSolver]:
         """One for each of `FollowerStructure.pieces`."""
         if not self._pieces:
+            for _ in self.structure.sort_blocks():  # thousands of blocks take seconds
+                self.clock.check()
             self._pieces += map(self._solver_of, self.structure.pieces)
         return [self._with_own_limits(piece) for piece in self._pieces]
 

@@ -120,9 +120,10 @@ def test_a_price_is_checked_beside_a_follower_with_a_kink(write):
         assert verdict_at(run, *map(point.get, names)).passed == passes
 
 
-def test_a_leader_may_oppose_each_follower_by_its_own_weight(write):
-    assert run_of(write(many(3, "y[i]", leader="x - sum {i in I} i * y[i]"))).structure.is_zero_sum
-    assert not run_of(write(many(3, "y[i]", leader="x - sum {i in I} (i - 1.5) * y[i]"))).structure.is_zero_sum
+@SPELLINGS
+def test_a_leader_may_oppose_each_follower_by_its_own_weight(write, summed):
+    assert run_of(write(many(3, "y[i]", summed, leader="x - sum {i in I} i * y[i]"))).structure.is_zero_sum
+    assert not run_of(write(many(3, "y[i]", summed, leader="x - sum {i in I} (i - 1.5) * y[i]"))).structure.is_zero_sum
 
 
 def test_a_refusal_names_the_follower_at_fault(solve):

@@ -135,7 +135,7 @@ class SeparableFollower(SplitFollower):
 
     def applies(self) -> bool:
         structure = self.solver.structure
-        return bool(structure.pieces) and not (self.solver.objective.smooth and structure.is_convex_at(self.z))
+        return bool(self.solver.pieces) and not (self.solver.objective.smooth and structure.is_convex_at(self.z))
 
     @property
     def solvers(self) -> list[PlayerSolver]:

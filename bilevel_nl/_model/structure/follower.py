@@ -2,34 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._model.algebra.convexity import LimitedRows
 from bilevel_nl._model.algebra.definiteness import is_semidefinite
-from bilevel_nl._model.algebra.sparse import LEAST_NORM, Indices, Sparse, Vector, indices, largest
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.pieces import Splitter
 
-# Of the largest cost. A cost that was worked out as 104.2 - 100 has the rounding of 100, and not only its own.
-_ZERO_SUM_RESIDUAL = 1e-14
+from .opposition import ZeroSum, is_linear_once_terms_cancel, is_opposed_by_block, zero_sum_of
+
 _LONG_NORM = 20  # entries; the time to build its Hessian grows faster than their square, to seconds at 200
 # Blocks that are tested together, or put in one MILP. Many small knapsacks in one tree multiply each other's nodes.
 _BLOCKS_IN_A_BATCH = 16
-
-
-class ZeroSum(NamedTuple):
-    """F = -weight * f + terms without the follower's variables."""
-
-    weight: float
-    # Whether both are linear as written, and each cost agrees to its own rounding. If not, a cost below the rounding
-    # of the largest may differ, which matters if its variable can be huge.
-    is_exact: bool
 
 
 class FollowerKind(Enum):
@@ -51,6 +40,7 @@ class FollowerStructure:
         self.player = player
         self._inherited_convexity = convex
         self._last_convexity_at_x = b"", False  # each kind of follower asks in turn
+        self._others_by_batch: dict[int, dict[int, FollowerStructure]] = {}
 
     @cached_property
     def kind(self) -> FollowerKind:
@@ -115,8 +105,8 @@ class FollowerStructure:
             return True
         if len(self.player.integers) or not self._can_be_split:
             return False
-        _, others = self._sorted_blocks
-        return all(piece.is_convex for piece in others)  # a sum of convex functions, on a product of convex sets
+        # It is then a sum of convex functions, on a product of convex sets.
+        return all(piece.is_convex for batch in self.sort_blocks() for piece in batch.values())
 
     @cached_property
     def _is_convex_as_a_whole(self) -> bool:
@@ -230,14 +220,11 @@ class FollowerStructure:
         All its smooth convex blocks make one piece, since one solve settles them. MILPs go in batches, and any other
         block is alone.
         """
-        if self._takes_one_solve or not self._can_be_split:
-            return []
-        if self.kind is FollowerKind.INTEGER and self.is_linear and self._splitter.count <= _BLOCKS_IN_A_BATCH:
-            return []
-        easy, others = self._sorted_blocks
+        others = {block: piece for batch in self.sort_blocks() for block, piece in batch.items()}
         if not others:
             return []
-        return [self.piece(easy, convex=True), *others] if easy else others
+        easy = [block for block in np.flatnonzero(~self._splitter.has_integers).tolist() if block not in others]
+        return [self.piece(easy, convex=True), *others.values()] if easy else list(others.values())
 
     @property
     def _takes_one_solve(self) -> bool:
@@ -246,25 +233,26 @@ class FollowerStructure:
             return False
         return player.objective.smooth and player.rows.smooth and self._is_convex_as_a_whole
 
-    @cached_property
-    def _sorted_blocks(self) -> tuple[list[int], list[FollowerStructure]]:
-        """The numbers of its smooth convex blocks, and the others as pieces."""
+    def sort_blocks(self) -> Iterator[dict[int, FollowerStructure]]:
+        """The pieces that are not smooth and convex, by their first blocks. A batch at a time, so a caller can stop."""
+        if self._takes_one_solve or not self._can_be_split:
+            return
         has_integers = self._splitter.has_integers
-        easy: list[int] = []
-        others = []
-        for batch in _batches(np.flatnonzero(~has_integers)):
-            if len(batch) > 1 and self.piece(batch)._takes_one_solve:
-                easy += batch
-                continue
-            for block in batch:
-                if (alone := self.piece([block]))._takes_one_solve:
-                    easy.append(block)
-                else:
-                    others.append(alone)
-        for batch in _batches(np.flatnonzero(has_integers)):
-            together = self.piece(batch)
-            others += [together] if together.is_linear else [self.piece([block]) for block in batch]
-        return easy, others
+        if has_integers.any() and self.is_linear and self._splitter.count <= _BLOCKS_IN_A_BATCH:
+            return
+        for batch in _batches(np.flatnonzero(~has_integers)) + _batches(np.flatnonzero(has_integers)):
+            if batch[0] not in self._others_by_batch:
+                self._others_by_batch[batch[0]] = self._others_among(batch)
+            yield self._others_by_batch[batch[0]]
+
+    def _others_among(self, batch: list[int]) -> dict[int, FollowerStructure]:
+        together = self.piece(batch)
+        if together._takes_one_solve:
+            return {}
+        if len(batch) == 1 or (len(together.player.integers) and together.is_linear):
+            return {batch[0]: together}
+        alone = {block: self.piece([block]) for block in batch}
+        return {block: piece for block, piece in alone.items() if not piece._takes_one_solve}
 
     # Linking variables: those of others on which its best response depends
 
@@ -295,50 +283,29 @@ class FollowerStructure:
 
     @cached_property
     def zero_sum(self) -> ZeroSum | None:
-        """If F = -w f + terms without its variables, for a linear F and some w > 0.
-
-        With c and d the costs of its variables in F and in f, w = -c'd / d'd is the only candidate. It counts if
-        c + w d is zero but for rounding.
-        """
-        if not self._both_have_constant_costs():
+        """If F = -w f + terms without its variables, for a linear F and some w > 0."""
+        field = self.player.field
+        objective = self.bilevel.objective
+        if not self.is_at_most_quadratic or field.curved.any() or len(field.linear.canonical().value):
             return None
-        origin = np.zeros(self.bilevel.n)
-        c = self.bilevel.objective.gradient(origin)[self.player.variables]
-        d = self.player.field(origin)
-        if not d.any():
+        if not is_linear_once_terms_cancel(objective):
             return None
-        weight = -float(c @ d / (d @ d))
-        residual = np.abs(c + weight * d)
-        if not (weight > 0 and largest(residual) <= _ZERO_SUM_RESIDUAL * largest(c)):
-            return None
-        is_linear_as_written = self.has_constant_costs and not self.bilevel.objective.curved[0]
-        return ZeroSum(weight, is_exact=is_linear_as_written and bool(np.all(residual <= ROUNDING * np.abs(c))))
+        return zero_sum_of(*self._costs, is_linear_as_written=self.has_constant_costs and not objective.curved[0])
 
     @property
-    def is_opposed_in_each_member(self) -> bool:
-        """Whether F is zero-sum with f exactly, or so with each of its members, which may have its own weight."""
-        if len(self.player.members) < 2:
-            return self.zero_sum is not None and self.zero_sum.is_exact
+    def is_opposed(self) -> bool:
+        """Whether F is exactly zero-sum with f, or so with each of its blocks, which may have its own weight."""
         if not self.has_constant_costs or self.bilevel.objective.curved[0]:
             return False
-        origin = np.zeros(self.bilevel.n)
-        c = self.bilevel.objective.gradient(origin)[self.player.variables]
-        d = self.player.field(origin)
-        weights = -np.bincount(self._block_of, c * d) / np.maximum(np.bincount(self._block_of, d * d), LEAST_NORM)
-        residual = np.abs(c + weights[self._block_of] * d)
-        return bool(np.all(weights > 0) and np.all(residual <= ROUNDING * np.abs(c)))
-
-    def _both_have_constant_costs(self) -> bool:
-        """Whether F is linear, and f is linear in its own variables with costs that do not move, once terms cancel."""
-        objective = self.bilevel.objective
-        field = self.player.field
-        if not self.is_at_most_quadratic or field.curved.any() or len(field.linear.canonical().value):
-            return False
-        if not objective.curved[0]:
+        if self.zero_sum is not None and self.zero_sum.is_exact:
             return True
-        if objective.degree_in(np.arange(objective.n)) > 2:
-            return False
-        return not len(objective.hessian(np.zeros(objective.n)).canonical().value)
+        return is_opposed_by_block(*self._costs, self._block_of)
+
+    @property
+    def _costs(self) -> tuple[Vector, Vector]:
+        """Of its variables at the origin, in F and in f."""
+        origin = np.zeros(self.bilevel.n)
+        return self.bilevel.objective.gradient(origin)[self.player.variables], self.player.field(origin)
 
 
 def _batches(blocks: Indices) -> list[list[int]]:

@@ -122,7 +122,7 @@ class Structure:
         """Whether the leader loses exactly what each follower gains, and has no row on y: a min-max problem."""
         if not self.has_follower or self.has_coupling_rows:
             return False
-        return all(follower.is_opposed_in_each_member for follower in self.followers)
+        return all(follower.is_opposed for follower in self.followers)
 
     @cached_property
     def _products(self) -> Sparse:
