@@ -50,7 +50,7 @@ class Options:
         ("optimistic", "pessimistic"), "Which of the follower's best replies counts: the leader's best, or its worst."
     )
     presolve: int = _count(
-        1, 0, "0 keeps fixed, defined and slack variables, and abs, min and max, as they are written.", most=1
+        1, 0, "0 keeps fixed, defined and slack variables, cones, abs, min and max as they are written.", most=1
     )
     timelimit: float = _number(math.inf, 0, math.inf, "Seconds of wall clock, reading included.")
     seed: int = _count(0, 0, "Seed of the restarts and of the follower's starts.")

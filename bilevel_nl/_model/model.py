@@ -48,6 +48,7 @@ class Model:
 
         scaling = Scaling(evaluators, self.tidied)
         self.units = scaling.units
+        self.log_sizes = scaling.log_sizes
         self.functions = scaling.functions
         self.start = scaling.start
         self.norms = scaling.norms

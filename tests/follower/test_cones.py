@@ -101,11 +101,13 @@ def test_a_price_may_rest_on_any_dual_vector_at_the_apex(solve):
     assert (result.code, result.leader_objective) == (0, pytest.approx(2, abs=1e-6))
 
 
-def test_a_rotated_cone(solve):
-    """The follower has s t = 9, so s = 3 / sqrt(x) and t = 3 sqrt(x). Then F = t + 9 s is least at x = 9."""
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_a_rotated_cone(solve, unit):
+    """The follower has s t = 9, so s = 3 / sqrt(x) and t = 3 sqrt(x). Then t + 9 s is least at x = 9, in any units."""
     result = solve(
         f"""var x >= 1, <= 20; var y >= 2, {L2}; var s >= 0, {L2}; var t >= 0, {L2};
-        minimize F: t + 9 * s; minimize f: t + x * s {L2}; cone: 2 * s * t >= 2 * y^2 + 10 {L2};"""
+        minimize F: t * {unit} + 9 * s / {unit}; minimize f: t * {unit} + x * s / {unit} {L2};
+        cone: 2 * s * t >= 2 * y^2 + 10 {L2};"""
     )
     assert (result.code, result.leader_objective) == (0, pytest.approx(18, abs=1e-6))
 

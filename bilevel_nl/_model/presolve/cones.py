@@ -79,9 +79,12 @@ def _rewrite_if_cone(problem: WorkingProblem, row: Function, signs: KnownSigns) 
             continue
         ((a, b),) = squares.subtracted
         sign = signs.of(a, row)
+        if not (sign and sign == signs.of(b, row) and squares.added):
+            continue
+        balance = _balance(problem, a, b)
+        a, b = reader.times(balance, a), reader.times(1 / balance, b)
         entries = squares.added if a == b else [*squares.added, reader.total([(a, 1 / 2), (b, -1 / 2)])]
-        has_own_entry = any(reader.degree(entry) != FREE_NODE for entry in entries)
-        if not (sign and sign == signs.of(b, row) and squares.added and has_own_entry):
+        if all(reader.degree(entry) == FREE_NODE for entry in entries):
             continue
         norm = reader.norm(entries)
         axis = reader.total([(a, sign / 2), (b, sign / 2)])
@@ -91,6 +94,23 @@ def _rewrite_if_cone(problem: WorkingProblem, row: Function, signs: KnownSigns) 
         problem.steps.append(ConeAsNorm(row.number, width, graph.formula_of(reader.times(side, factor))))
         problem.counts["cone"] += 1
         return
+
+
+def _balance(problem: WorkingProblem, a: int, b: int) -> float:
+    """A power of two c that gives c a and b / c like sizes. Otherwise the smaller would be lost in their sum."""
+
+    def size(node: int) -> float:
+        formula = problem.graph.formula_of(node)
+        sizes = {column: 2.0 ** problem.variables[column].log_size for column in formula.variables}
+        of_nodes = problem.graph.evaluate(problem.graph.below(formula.terms), sizes)
+        parts = [weight * sizes[column] for column, weight in formula.linear.items()]
+        parts += [weight * of_nodes[term] for term, weight in formula.terms.items()]
+        return sum(map(abs, [formula.constant, *parts]))
+
+    size_of_a, size_of_b = size(a), size(b)
+    if not 0 < size_of_a * size_of_b < math.inf:
+        return 1.0
+    return 2.0 ** int(math.log2(size_of_b / size_of_a) / 2)
 
 
 def _without_roots(reader: TermReader, excess: int) -> tuple[int, int] | None:

@@ -208,7 +208,7 @@ class TermGraph(Graph):
                 new[position] = self.apply(node[0], *(new.get(operand, operand) for operand in node[1:]))
         return {root: new.get(root, root) for root in roots}
 
-    def evaluate(self, positions: list[int], values: Sequence[float]) -> dict[int, float]:
+    def evaluate(self, positions: list[int], values: Sequence[float] | Mapping[int, float]) -> dict[int, float]:
         """Of nodes among which are all their operands, in order. NaN stands for one that is not defined."""
         of_node: dict[int, float] = {}
         for position in positions:

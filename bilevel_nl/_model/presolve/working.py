@@ -42,6 +42,7 @@ class Variable:
     lower: float
     upper: float
     start: float | None
+    log_size: float = 0.0  # to base two, of its natural size
     is_integer: bool = False
     is_held: bool = False  # it must stay, with its bounds: a price, or a variable of a pair, mapping or norm
     stays: bool = False  # its removal was tried, and refused
@@ -285,6 +286,8 @@ def _variables_of(model: Model) -> list[Variable]:
     variables = [
         Variable(problem.name(VAR, j), owners[j], lower[j], upper[j], problem.start.get(j)) for j in range(model.n)
     ]
+    for variable, log_size in zip(variables, model.log_sizes.tolist()):
+        variable.log_size = log_size
     for column in problem.integers:
         variables[column].is_integer = True
     held = [column for column, _ in problem.complements.values()]

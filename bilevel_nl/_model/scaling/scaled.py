@@ -13,7 +13,7 @@ from bilevel_nl._model.partition import LEADER
 from bilevel_nl._model.presolve.tidy import Tidy
 
 from .factors import beside_extreme_limits, penalty_units, polynomial_norms, power_of_two, variation
-from .units import natural_units
+from .units import log_sizes, natural_units
 
 # A function whose norm is in its range stays as written, and any other is brought to the nearer end. The ranges are
 # near one, since tolerances are absolute in the scaled problem, and wide, so that ordinary models are left alone.
@@ -44,7 +44,8 @@ class Scaling:
         n, m = evaluators.n, evaluators.m
         self._expansions = evaluators.expansions
 
-        self.units = _variable_units(evaluators, tidied)
+        self.log_sizes = _variable_log_sizes(evaluators, tidied)
+        self.units = _variable_units(evaluators, tidied, self.log_sizes)
         self.functions = evaluators.functions.in_units(self.units)
         self.lower = tidied.lower[:n] / self.units
         self.upper = tidied.upper[:n] / self.units
@@ -112,19 +113,18 @@ def _signed_factor(norm: float, norm_range: tuple[float, float], maximise: bool)
     return -factor if maximise else factor
 
 
-def _variable_units(evaluators: Evaluators, tidied: Tidy) -> Vector:
+def _variable_log_sizes(evaluators: Evaluators, tidied: Tidy) -> Vector:
+    mapping_rows = np.flatnonzero(~evaluators.partition.imposed_rows(evaluators.problem))
+    objectives = indices([objective.function for objective in _objectives_in_use(evaluators)])
+    return log_sizes(evaluators, tidied.lower, tidied.upper, np.r_[tidied.kept, mapping_rows], objectives)
+
+
+def _variable_units(evaluators: Evaluators, tidied: Tidy, logarithms: Vector) -> Vector:
     """The natural size of each variable, made smaller for those that an objective penalises."""
     problem = evaluators.problem
     n = evaluators.n
     objectives = _objectives_in_use(evaluators)
-    mapping_rows = np.flatnonzero(~evaluators.partition.imposed_rows(problem))
-    units = natural_units(
-        evaluators,
-        tidied.lower,
-        tidied.upper,
-        rows=np.r_[tidied.kept, mapping_rows],
-        objectives=indices([objective.function for objective in objectives]),
-    )
+    units = natural_units(logarithms)
 
     is_continuous = ~np.isin(np.arange(n), indices(problem.integers))
     variable_owner = evaluators.partition.owners(problem).variables

@@ -55,8 +55,8 @@ _OF_PURE_NUMBERS = {"exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", 
 _LOGARITHMS = {"log", "log10"}
 
 
-def natural_units(evaluators: Evaluators, lower: Vector, upper: Vector, rows: Indices, objectives: Indices) -> Vector:
-    """A power of two for each variable, judged from these functions. An integer's is one.
+def log_sizes(evaluators: Evaluators, lower: Vector, upper: Vector, rows: Indices, objectives: Indices) -> Vector:
+    """The logarithm to base two of each variable's size, judged from these functions. An integer's size is one.
 
     `lower` and `upper` hold the bounds of the variables, and then the limits of all the file's rows.
     """
@@ -81,8 +81,13 @@ def natural_units(evaluators: Evaluators, lower: Vector, upper: Vector, rows: In
     logarithms = np.maximum(logarithms, np.log2(np.where(least > 0, least, LEAST_NORM)))
     logarithms[integers] = 0
     logarithms[most == 0] = 0
+    return logarithms
+
+
+def natural_units(logarithms: Vector) -> Vector:
+    """A power of two for each variable, from its `log_sizes`."""
     if is_well_scaled(logarithms):
-        return np.ones(n)
+        return np.ones(len(logarithms))
     beyond_leeway = logarithms - np.clip(logarithms, -_UNIT_LEEWAY, _UNIT_LEEWAY)
     return np.exp2(np.round(np.clip(beyond_leeway, -_MOST_UNIT_EXPONENT, _MOST_UNIT_EXPONENT)))
 
