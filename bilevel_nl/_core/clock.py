@@ -21,6 +21,7 @@ class Clock:
         # about a second on a plain core.
         self.work = 0.0
         self.allowance = math.inf  # the work at which the present descent is given up
+        self._last_work = math.inf  # at which the clock expires, for as long as `spending_at_most` lasts
         self.raised: BaseException | None = None  # by the user's own code; it ends the run, and is raised again
         self.pulse: Callable[[], None] | None = None  # called whenever a solver looks at the clock
 
@@ -33,7 +34,7 @@ class Clock:
     def expired(self) -> bool:
         if self.pulse is not None:
             self.pulse()
-        return self.interrupted or self.raised is not None or self.remaining() <= 0
+        return self.interrupted or self.raised is not None or self.remaining() <= 0 or self.work > self._last_work
 
     @contextlib.contextmanager
     def hosting(self) -> Iterator[None]:
@@ -58,6 +59,16 @@ class Clock:
         finally:
             self.limit = limit
             self.interrupted = was_interrupted or self.interrupted
+
+    @contextlib.contextmanager
+    def spending_at_most(self, work: float) -> Iterator[None]:
+        """For a task that may be left unfinished. It ends silently once it has done this work, or at the limit."""
+        self._last_work = self.work + work
+        try:
+            with contextlib.suppress(Halt):
+                yield
+        finally:
+            self._last_work = math.inf
 
     def halt(self) -> Halt:
         """Why the run must stop, given that the clock has expired."""

@@ -25,6 +25,10 @@ from .verdict import Verdict
 _GAIN_OF_TWO_CHECKS = 2 * FEASIBILITY  # relative to max(1, |f|): each of two solves may be off by what one allows
 _LAST_DIGIT_TRIALS = 32  # each leaves a root defined about half of the time
 
+# For solving the followers as written. They are proved already, and this only guards against a fault in presolve.
+_AS_WRITTEN_WORK = 0.5
+_AS_WRITTEN_SHARE = 0.2  # of the run's work so far
+
 
 def check_original(model: Model, z: Vector, verdict: Verdict) -> Verdict:
     """For a point that has passed with this verdict: the file's own rows, bounds, pairs and integers, and its F."""
@@ -79,7 +83,10 @@ def follower_moves_as_written(model: Model, z: Vector, clock: Clock, seed: int) 
     followers = original.structure.followers
     if any(len(follower.player.integers) and not _is_a_mip(follower) for follower in followers):
         return False
-    verdict = check_followers(original, Followers(original.structure, clock, seed).players, restored, thorough=False)
+    verdict = Verdict()
+    with clock.spending_at_most(_AS_WRITTEN_WORK + _AS_WRITTEN_SHARE * clock.work):
+        players = Followers(original.structure, clock, seed).players
+        verdict = check_followers(original, players, restored, thorough=False)
     if verdict.better is None:
         return False
     (number, *_), _ = verdict.better

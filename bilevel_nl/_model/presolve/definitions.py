@@ -138,7 +138,7 @@ def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int
     return None
 
 
-class _Rank(NamedTuple):
+class _Unlikeliness(NamedTuple):
     """How unlikely a variable is to be the one that a row defines."""
 
     is_integer: bool
@@ -160,7 +160,7 @@ def _candidates(problem: WorkingProblem, row: Function, columns: Iterable[int]) 
         if variable.owner != row.owner or variable.lower == variable.upper or column in row.formula.terms_with:
             continue
         others = (problem.functions[number] for number in variable.uses if number != row.number)
-        ranks[column] = _Rank(
+        ranks[column] = _Unlikeliness(
             is_integer=variable.is_integer,
             is_in_another_equality=any(use.is_equality and use.owner == row.owner for use in others),
             is_used_elsewhere=len(variable.uses) > 1,
