@@ -133,7 +133,11 @@ class Verifier:
         after = model.functions(snapped)
         before = model.functions(z)
         is_unnoticed = np.isclose(after, before, rtol=_SNAP_DISTANCE, atol=_SNAP_CHANGE * model.norms)
-        return snapped if is_unnoticed.all() else z
+        if not is_unnoticed.all() or np.array_equal(snapped, z):
+            return z
+        # Where a variable's unit is large, even so small a move can take a row past its tolerance.
+        breaks_a_row = not check_feasibility(model, snapped).passed and check_feasibility(model, z).passed
+        return z if breaks_a_row else snapped
 
     def _check(self, z: Vector) -> Verdict:
         key = z.tobytes()

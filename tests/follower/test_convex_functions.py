@@ -7,6 +7,7 @@ from support import L2, run_of
 from bilevel_nl._follower.exact_response import exact_response
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._io.problem import VAR
+from bilevel_nl._verify.feasibility import check_feasibility
 from bilevel_nl._verify.final import check
 
 GOODS = "a >= 0; b >= 0"
@@ -108,3 +109,16 @@ def test_the_apex_of_a_p_norm_is_proved_by_several_tangents(write, offset, passe
     verdict = check(run.model, run.levels.followers.players, z)
     assert verdict.passed == passes
     assert not passes or (verdict.proved and not verdict.library)
+
+
+def test_snapping_to_a_bound_breaks_no_row(write):
+    """The reply is a = 0 and b = x. Scaled, the point's a is near enough to zero to be snapped."""
+    run = run_of(
+        write(model(">= 1e5, <= 2e5", "a >= 0, <= 2e5; b >= 0, <= 2e5", "x + b", "minimize f: a", "a + b = x"))
+    )
+    names = [run.model.problem.name(VAR, j) for j in range(3)]
+    a = 5e-10 * run.bilevel.units[names.index("a")]
+    point = {"x": 1e5, "a": a, "b": 1e5 - a}
+    z = np.array([point[name] for name in names]) / run.bilevel.units
+    assert a > 2e-6
+    assert check_feasibility(run.model, run.verifier._snapped_to_bounds(z)).passed
