@@ -17,7 +17,7 @@ from bilevel_nl._errors import InputError
 from bilevel_nl._io.problem import VAR, Problem
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.model import Model
-from bilevel_nl._model.presolve.chain import presolved
+from bilevel_nl._model.presolve.chain import Presolved, presolved
 from bilevel_nl._model.presolve.working import Rules
 from bilevel_nl._result import Callback, FollowerSolver, Result
 from bilevel_nl._solvers import methods
@@ -114,22 +114,22 @@ class Job:
         log.say(problem_summary(original))
         model = original
         if options.presolve:
-            model = presolved(original, Rules(pessimistic=options.ties == "pessimistic"))
+            model = presolved(original, Rules(pessimistic=options.ties == "pessimistic"), self.clock)
             log.say(presolve_summary(model))
 
-        run = self._begin(model)
-        if model is original:
-            self._search(run)
-        else:
-            self._search_presolved(run)
+        self._search_until_it_stands(self._begin(model))
 
-    def _search_presolved(self, run: Run) -> None:
-        """And then the model as it is written, unless the first search has an answer that stands."""
+    def _search_until_it_stands(self, run: Run) -> None:
+        """A search on a presolved model that has no answer for the file is followed by one with less presolve."""
+        model = run.model
+        if not isinstance(model, Presolved):
+            self._search(run)
+            return
         first_end = None
         try:
             self._search(run)
         except Halt as halt:
-            if halt.code not in _MAY_BE_OF_PRESOLVE:
+            if halt.code not in _MAY_BE_OF_PRESOLVE and not (halt.code == Code.DIVERGING and model.is_relaxed):
                 raise
             first_end = halt
         is_refuted = self._follower_moves(run)
@@ -137,9 +137,14 @@ class Job:
         if first_end is None and not is_refuted and (run.gate.settled or not refused_better):
             return
 
-        run.progress.log.say("Presolve: solving again, with the model as it is written.")
+        if model.is_relaxed and not is_refuted:
+            run.progress.log.say("Presolve: solving again, with the bounds on the objectives.")
+            plainer = presolved(model.original, model.rules._replace(keep_nominal=True), self.clock)
+        else:
+            run.progress.log.say("Presolve: solving again, with the model as it is written.")
+            plainer = model.original
         try:
-            self._search(self._begin_again(run))
+            self._search_until_it_stands(self._begin_again(run, plainer))
         except Halt as halt:
             if is_refuted or halt.code not in _REFUSALS:
                 raise
@@ -153,14 +158,14 @@ class Job:
         self.clock.pulse = partial(run.progress.beat, run.incumbent, run.gate) if self.options.outlev else None
         return run
 
-    def _begin_again(self, first: Run) -> Run:
-        """Without presolve. Of the first run, only the history is kept, and the best point if it passes again."""
+    def _begin_again(self, first: Run, model: Model) -> Run:
+        """Of the first run, only the history is kept, and the best point if it passes again."""
         first.helpers.close()
-        run = self._begin(first.model.original)
+        run = self._begin(model)
         run.progress.history += first.progress.history
         if first.best is not None:
             with self.clock.grace(self.clock.expired()):
-                run.verifier.conclude(first.model.restore(first.best.z), first.best.method)
+                run.verifier.conclude(model.reduce(first.model.restore(first.best.z)), first.best.method)
         return run
 
     def _search(self, run: Run) -> None:
@@ -193,7 +198,7 @@ class Job:
                 run.verifier.conclude_pending()
                 run.verifier.certify_best(test=False)
                 if self._follower_moves(run):
-                    run = self._begin_again(run)
+                    run = self._begin_again(run, run.model.original)
                 run.verifier.look_for_ties()
             elif run.structure.has_follower and halt.code in (Code.LOCALLY_INFEASIBLE, Code.FAILURE):
                 _probe_follower(run)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from bilevel_nl._core.clock import Clock
+from bilevel_nl._core.errors import Clash
 from bilevel_nl._follower.followers import Followers
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.model import Model
@@ -33,7 +34,10 @@ def duals_with_linking(answer: Answer, model: Model, clock: Clock, seed: int) ->
         return None
     if answer.certificate is None or answer.certificate.multipliers is None:
         return None
-    linked = presolved(model.original, model.rules._replace(keep_linking=True))
+    try:
+        linked = presolved(model.original, model.rules._replace(keep_linking=True), clock)
+    except Clash:  # the point meets some row only within the tolerance
+        return None
     z = linked.reduce(model.restore(answer.z))
     response = Followers(linked.structure, clock, seed).at_verified_point(z)
     if response.multipliers is None:

@@ -39,7 +39,7 @@ def check_original(model: Model, z: Vector, verdict: Verdict) -> Verdict:
     feasibility = check_feasibility(original, restored)
     if not feasibility.passed:
         if model.passes_nominal_bound(z):
-            raise Halt(Code.FAILURE, "a bound on the objective binds, which presolve took for idle; set presolve=0")
+            raise _bound_may_bind()
         return feasibility
 
     value, _ = model.objectives(z)
@@ -69,6 +69,16 @@ def defined_as_written(model: Model, z: Vector) -> Vector:
         point = np.clip(point, bilevel.lower, bilevel.upper)
         point[bilevel.integers] = z[bilevel.integers]
     return z
+
+
+def require_exact_model(model: Model) -> None:
+    """For a ray, which may meet a bound that presolve dropped further out than it is tested."""
+    if isinstance(model, Presolved) and model.is_relaxed:
+        raise _bound_may_bind()
+
+
+def _bound_may_bind() -> Halt:
+    return Halt(Code.FAILURE, "presolve took a bound on an objective for idle, and it may not be; set presolve=0")
 
 
 def follower_moves_as_written(model: Model, z: Vector, clock: Clock, seed: int) -> bool:

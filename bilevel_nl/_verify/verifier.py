@@ -14,7 +14,7 @@ from .duals import duals_of, duals_with_linking
 from .feasibility import check_feasibility
 from .final import check, check_followers
 from .incumbent import Answer, Incumbent
-from .original import check_original, defined_as_written
+from .original import check_original, defined_as_written, require_exact_model
 from .stationarity import Certificate, certify
 from .ties import Worst, worst_response
 from .verdict import Verdict
@@ -247,6 +247,7 @@ class Verifier:
 
     def as_posed(self, z: Vector) -> Vector | None:
         """z if it passes the final check, or for a pessimistic leader the worst response at its x. Nothing is kept."""
+        require_exact_model(self._model)
         point = self._worst_response_at(z) if self._pessimistic else self._model.tightened(z)
         if point is None or not self._check(point).passed:
             return None

@@ -11,7 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.errors import Halt
+from bilevel_nl._core.tolerances import FEASIBILITY
 from bilevel_nl._model.algebra.sparse import Indices, Vector, indices
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.model import Model
@@ -20,11 +22,11 @@ from .cones import write_cones_as_norms
 from .definitions import substitute_defined
 from .export import export, rows_of
 from .fixing import remove_fixed, settle_rows
-from .kinks import lift_kinks
+from .kinks import lift_kinks, variables_in_kinks
 from .way_back import WayBack
 from .working import Rules, WorkingProblem
 
-# Cones and kinks come first, so that no variable is removed from inside one: its dual would need the right subgradient.
+# Cones come first, so that no variable is removed from inside one: its dual would need the right subgradient.
 REWRITINGS: tuple[Callable[[WorkingProblem], None], ...] = (
     write_cones_as_norms,
     lift_kinks,
@@ -37,23 +39,34 @@ _MOST_PRESOLVE_ROUNDS = 12  # each reads the whole problem. Names are not nested
 _SHARE_WORTH_REMOVING = 0.25  # of the variables: enough that a local solver's steps become clearly cheaper
 
 
-def presolved(model: Model, rules: Rules | None) -> Model:
+def presolved(model: Model, rules: Rules | None, clock: Clock | None = None) -> Model:
     """The model itself, if there is nothing to rewrite, or if there are no rules since presolve is off."""
     if rules is None:
         return model
+    clock = clock or Clock()
     working = WorkingProblem(model, rules)
-    for _ in range(_MOST_PRESOLVE_ROUNDS):
-        done = working.counts.total() + working.refusals  # one that was refused may have kept another waiting
-        for rewriting in REWRITINGS:
-            rewriting(working)
-        if working.counts.total() + working.refusals == done:
-            break
+    # No variable is removed from inside a kink that may yet be lifted: its dual would need the right subgradient.
+    _rewrite(working, clock, postponed=variables_in_kinks)
+    if working.postponed:
+        _rewrite(working, clock, postponed=lambda _: set())
     if not _is_worth_building(model, working):
         return model
     try:
         return Presolved(model, working)
     except Halt:  # substitution has made a number infinite, or nested a term too deeply
         return model
+
+
+def _rewrite(working: WorkingProblem, clock: Clock, postponed: Callable[[WorkingProblem], set[int]]) -> None:
+    """Until nothing changes. A variable that was refused may have kept another waiting, so that counts as a change."""
+    for _ in range(_MOST_PRESOLVE_ROUNDS):
+        done = working.counts.total() + working.refusals
+        working.postponed = postponed(working)
+        for rewriting in REWRITINGS:
+            clock.check()
+            rewriting(working)
+        if working.counts.total() + working.refusals == done:
+            return
 
 
 def _is_worth_building(model: Model, working: WorkingProblem) -> bool:
@@ -89,6 +102,7 @@ class Presolved(Model):
         self._width = working.width
         self._height = working.height
         self._nominal_bounds = working.nominal_bounds
+        self.is_relaxed = bool(working.nominal_bounds)
         self.rules = working.rules
         self.counts = +working.counts
         self.has_removed_linking = working.has_removed_linking
@@ -110,8 +124,11 @@ class Presolved(Model):
 
     def restore(self, z: Vector) -> Vector:
         original = self._original
-        values = np.array(self._with_removed(z)[: original.n])
-        return np.clip(values / original.units, original.bilevel.lower, original.bilevel.upper)
+        restored = np.array(self._with_removed(z)[: original.n]) / original.units
+        # A variable that is outside its bounds by more than the final check allows is left there, to be refused.
+        clipped = np.clip(restored, original.bilevel.lower, original.bilevel.upper)
+        is_near = np.abs(restored - clipped) <= FEASIBILITY * original.bilevel.sizes(clipped)
+        return np.where(is_near, clipped, restored)
 
     def reduce(self, z: Vector) -> Vector:
         original = self._original

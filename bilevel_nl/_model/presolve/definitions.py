@@ -2,7 +2,7 @@
 
 The row a v + h = b, with no v in h, has the owner of v. Then v is replaced everywhere by (b - h) / a. The row goes, or
 stays as limits on h for those bounds of v that the other variables' bounds do not imply. `_is_valid` says when that
-keeps the problem, and `_is_only_defined` when it is no harm: most equalities are not definitions.
+keeps the problem, and names.py when it is no harm: most equalities are not definitions.
 """
 
 from __future__ import annotations
@@ -14,117 +14,60 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from bilevel_nl._io.operators import OPERATORS, POWER
 from bilevel_nl._model.partition import LEADER
 
-from .term_sums import LostDigitsError, TermGraph, TermSum, trusted_sum
+from .names import Definition, is_an_objective, is_only_defined, without_nominal_bounds
+from .term_sums import LostDigitsError, TermSum, trusted_sum
 from .working import Function, Role, WorkingProblem
 
-_MOST_COPIES_OF_A_SUM = 4  # in rows and terms: both objectives and two limits. With more, the variable saves work
 _MOST_TRIED_IN_A_ROW = 4  # each costs the row's length, and a variable that a row defines ranks first or nearly
-_NOMINAL_BOUND = 1e4  # on an objective: from here on, likely to be there only since some solver wanted a bound
-
-# These have a value at all arguments, as has a power with a whole exponent that is not negative.
-_DEFINED_EVERYWHERE = {
-    "sum", "-", "*", "negate", "abs", "min", "max", "less", "piecewise", "exp", "sin", "cos", "tanh", "atan",
-}  # fmt: skip
-
-
-class _Definition(NamedTuple):
-    column: int
-    formula: TermSum  # (b - h) / a
-    row: Function  # as it is now
-    remainder: Function  # as it will be
-    uses: list[Function]  # the other functions that have the variable
-
-    @property
-    def keeps_row(self) -> bool:
-        return math.isfinite(self.remainder.lower) or math.isfinite(self.remainder.upper)
-
-    @property
-    def is_copy(self) -> bool:
-        """Of at most one variable, up to a factor and a constant."""
-        return not self.formula.terms and len(self.formula.linear) <= 1
 
 
 def substitute_defined(problem: WorkingProblem) -> None:
     """As many at once as have none of each other's variables, so that a large term is rewritten only once."""
-    chosen: dict[int, _Definition] = {}
-    nominal: dict[int, tuple[float, float]] = {}
+    chosen: dict[int, Definition] = {}
     in_chosen: set[int] = set()
     pushed = _pushed_against_rows(problem)
     for row in problem.functions.values():
         columns = row.formula.linear if row.is_equality else pushed.get(row.number)
-        if not columns or any(column in chosen for column in row.formula.variables):
+        if not columns or len(row.formula.variables) < 2 or any(column in chosen for column in row.formula.variables):
             continue
         definition = _definition_by(problem, row, columns)
         if definition is not None and definition.column not in in_chosen:
-            chosen[definition.column], nominal[definition.column] = _without_nominal_bounds(problem, definition)
+            chosen[definition.column] = definition
             in_chosen |= definition.formula.variables
 
-    starts = {column: problem.variables[column].start for column in chosen}
+    variables = {column: problem.variables[column] for column in chosen}
+    relaxed = {column: without_nominal_bounds(problem, definition) for column, definition in chosen.items()}
     formulas = {column: definition.formula for column, definition in chosen.items()}
-    remainders = {column: definition.remainder for column, definition in chosen.items()}
+    remainders = {column: remainder for column, (remainder, _) in relaxed.items()}
     for column in problem.substitute(formulas, remainders):
         definition = chosen[column]
         is_slack = definition.keeps_row and not definition.uses
         problem.counts["slack" if is_slack else "defined variable"] += 1
-        _pass_on_start(problem, definition, starts[column])
-        if any(map(math.isfinite, nominal[column])):
-            problem.nominal_bounds[column] = nominal[column]
+        _pass_on_start(problem, definition, variables[column].start)
+        remainder, watched = relaxed[column]
+        if (remainder.lower, remainder.upper) != (definition.remainder.lower, definition.remainder.upper):
+            problem.nominal_bounds[column] = watched
 
 
-def _without_nominal_bounds(
-    problem: WorkingProblem, definition: _Definition
-) -> tuple[_Definition, tuple[float, float]]:
-    """An objective's bounds, as a row on y, would hide the problem's structure. Those that seem idle are dropped.
-
-    That is a relaxation, so every bound on F holds, and the final check on the file refuses any point that breaks them.
-    A follower's bound on its bad side only says at which x it has a response: a better response meets it too. Its
-    bound on the good side stays, and so do both if they could change its prices or which ties the leader must fear.
-
-    Also returns the bound on the leader's good side, as an interval, if that was dropped.
-    """
-    column, formula, row, remainder, uses = definition
-    variable = problem.variables[column]
-    watched = (-math.inf, math.inf)
-    is_linking = problem.is_linking(column)
-    if not (definition.keeps_row and _is_an_objective(definition) and problem.is_on_responses(formula.variables)):
-        return definition, watched
-    has_prices = row.owner != LEADER and any(use.role is Role.PRICED for use in problem.functions.values())
-    own = [use for use in uses if use.owner == row.owner]
-    if problem.rules.pessimistic or has_prices or is_linking or definition.is_copy:
-        return definition, watched
-    if len(own) != 1 or own[0].role is not Role.OBJECTIVE or own[0].formula.terms or len(own[0].formula.linear) > 1:
-        return definition, watched
-
-    falls = problem.sense[row.owner] * own[0].formula.linear[column] > 0
-    good, bad = (variable.lower, variable.upper) if falls else (variable.upper, variable.lower)
-    drops_bad = bad == 0 or abs(bad) >= _NOMINAL_BOUND
-    drops_good = row.owner == LEADER and abs(good) >= _NOMINAL_BOUND
-    if drops_good:
-        watched = (good, math.inf) if falls else (-math.inf, good)
-    # With a positive coefficient, a lower bound of the variable is an upper limit of the rest of the row.
-    good_is_upper = falls == (row.formula.linear[column] > 0)
-    drops_lower, drops_upper = (drops_bad, drops_good) if good_is_upper else (drops_good, drops_bad)
-    remainder = replace(
-        remainder,
-        lower=-math.inf if drops_lower else remainder.lower,
-        upper=math.inf if drops_upper else remainder.upper,
-    )
-    return definition._replace(remainder=remainder), watched
-
-
-def _pass_on_start(problem: WorkingProblem, definition: _Definition, start: float | None) -> None:
-    """The user may have given a start to the copy alone."""
-    if start is None or not definition.is_copy:
+def _pass_on_start(problem: WorkingProblem, definition: Definition, start: float | None) -> None:
+    """The user may have given a start to the name alone. Its variables that have none take the least that agree."""
+    formula = definition.formula
+    if start is None or formula.terms or not definition.uses or definition.is_an_objective:
         return
-    for column, weight in definition.formula.linear.items():
-        if problem.variables[column].start is None:
-            problem.variables[column].start = (start - definition.formula.constant) / weight
+    starts = {column: problem.variables[column].start for column in formula.linear}
+    unset = {column: formula.linear[column] for column, value in starts.items() if value is None}
+    lacking = start - formula.constant - sum(formula.linear[column] * (value or 0) for column, value in starts.items())
+    norm = sum(weight * weight for weight in unset.values())
+    for column, weight in unset.items():
+        problem.variables[column].start = lacking * weight / norm if norm else None
 
 
-def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> _Definition | None:
+def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> Definition | None:
+    is_feared = problem.rules.pessimistic and row.owner == LEADER and problem.is_on_responses(row.formula.variables)
+    if is_feared:
+        columns = _following_the_response(problem, row)
     for column in _candidates(problem, row, columns)[:_MOST_TRIED_IN_A_ROW]:
         limit = row.lower if row.is_equality else _limit_that_stops(problem, row, column)
         if limit is None:
@@ -133,9 +76,31 @@ def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int
             definition = _solved(problem, row, column, limit)
         except LostDigitsError:
             continue
-        if _is_valid(problem, definition) and _is_only_defined(problem, definition):
+        if _is_valid(problem, definition) and (is_feared or is_only_defined(problem, definition)):
             return definition
     return None
+
+
+def _following_the_response(problem: WorkingProblem, row: Function) -> list[int]:
+    """For a pessimistic leader's row on y: the variable that takes its value from each response, if there is one.
+
+    Any other is a decision, made before the response is known. That changes the model's meaning, so the rule is fixed.
+    Of the equality's continuous variables that are the leader's and that no follower sees, it is the only one; or else
+    the only one that is the objective; that has no bounds; or that is in nothing else.
+    """
+    if not row.is_equality:
+        return []
+    unseen = {
+        column: variable
+        for column in row.formula.variables - problem.linking_as_written
+        if (variable := problem.variables[column]).owner == LEADER and not problem.is_linking(column)
+        if not variable.is_integer and variable.lower < variable.upper
+    }
+    objectives = [column for column in unseen if is_an_objective(column, problem.uses(column))]
+    free = [column for column, variable in unseen.items() if variable.is_free]
+    slacks = [column for column, variable in unseen.items() if len(variable.uses) == 1]
+    only = next((columns for columns in (list(unseen), objectives, free, slacks) if len(columns) == 1), [])
+    return [column for column in only if column in row.formula.linear]
 
 
 class _Unlikeliness(NamedTuple):
@@ -198,8 +163,6 @@ def _limit_that_stops(problem: WorkingProblem, row: Function, column: int) -> fl
     variable = problem.variables[column]
     if problem.is_linking(column):
         return None
-    if problem.rules.pessimistic and row.owner == LEADER and problem.is_on_responses(row.formula.variables):
-        return None  # there it stands for the worst of several responses
     objective = next(use for use in problem.uses(column) if use.owner == row.owner and use is not row)
     falls = problem.sense[row.owner] * objective.formula.linear[column] > 0
     weight = row.formula.linear[column]
@@ -212,7 +175,7 @@ def _limit_that_stops(problem: WorkingProblem, row: Function, column: int) -> fl
     return limit if reaches_the_row else None
 
 
-def _solved(problem: WorkingProblem, row: Function, column: int, limit: float) -> _Definition:
+def _solved(problem: WorkingProblem, row: Function, column: int, limit: float) -> Definition:
     variable = problem.variables[column]
     formula = row.formula.solved_for(column, limit)
     weight = row.formula.linear[column]
@@ -225,10 +188,10 @@ def _solved(problem: WorkingProblem, row: Function, column: int, limit: float) -
     at_upper = -weight * math.inf if high <= variable.upper else limit_at(variable.upper)
     lower, upper = (at_upper, at_lower) if weight > 0 else (at_lower, at_upper)
     remainder = replace(row, formula=row.formula.without(column), lower=lower, upper=upper)
-    return _Definition(column, formula, row, remainder, [use for use in problem.uses(column) if use is not row])
+    return Definition(column, formula, row, remainder, [use for use in problem.uses(column) if use is not row])
 
 
-def _is_valid(problem: WorkingProblem, definition: _Definition) -> bool:
+def _is_valid(problem: WorkingProblem, definition: Definition) -> bool:
     """Whether every owner keeps its choices, and each priced row its duals.
 
     A follower takes a variable that is not its own as given. It would gain a hold on it if the definition had one of
@@ -246,94 +209,10 @@ def _is_valid(problem: WorkingProblem, definition: _Definition) -> bool:
         return is_own_slack and any(variable.owner == row.owner for variable in variables)
     # Its owner must stay within the domain of h, which only a function that has h can see to.
     has_heir = definition.keeps_row or any(use.owner == row.owner for use in uses)
-    return has_heir or _is_defined_everywhere(problem.graph, formula)
+    return has_heir or not problem.restricting(formula.terms)
 
 
 def _is_whole(problem: WorkingProblem, formula: TermSum) -> bool:
     if formula.terms or any(number % 1 for number in (formula.constant, *formula.linear.values())):
         return False
     return all(problem.variables[column].is_integer for column in formula.linear)
-
-
-def _is_defined_everywhere(graph: TermGraph, formula: TermSum) -> bool:
-    for position in graph.below(formula.terms):
-        opcode, *operands = graph.nodes[position]
-        if opcode == POWER:
-            exponent = graph.number_at(operands[1])
-            if exponent is None or exponent < 0 or exponent % 1:
-                return False
-        elif opcode >= 0 and OPERATORS[opcode].name not in _DEFINED_EVERYWHERE:
-            return False
-    return True
-
-
-def _is_only_defined(problem: WorkingProblem, definition: _Definition) -> bool:
-    """Whether the variable is just a name. This is a judgement, on which no claim rests.
-
-    A flow in a network, a state in a recurrence or a share of a whole is not. Substituting those would fill the rows,
-    and hide the structure that the solvers look for.
-    """
-    column, formula, row, _, uses = definition
-    if not uses:
-        return True
-    variable = problem.variables[column]
-    is_free = variable.is_free
-    terms = [node for use in uses for node in use.formula.terms_with.get(column, ())]
-    rows = [use for use in uses if use.role is not Role.OBJECTIVE and column in use.formula.linear]
-    is_in_a_balance = any(use.is_equality and use.owner == row.owner for use in rows)
-    follows_responses = row.owner == LEADER and problem.is_on_responses(formula.variables)
-
-    if any(use.role is Role.PAIR for use in uses):  # a pair needs a variable for each side in any case
-        return False
-    if follows_responses and problem.rules.pessimistic and definition.keeps_row:
-        return _is_an_objective(definition) or _is_a_total(problem, definition)
-    if row.owner != LEADER and not is_free and _is_a_node(problem, row):
-        return False
-    if definition.is_copy:
-        is_a_share = row.owner != LEADER and any(weight < 0 for weight in formula.linear.values())
-        return is_free or follows_responses or not (is_in_a_balance or is_a_share)
-    if is_in_a_balance:
-        joins_two_rows = len(rows) == 1 and not terms and not formula.terms and not definition.keeps_row
-        return joins_two_rows and _is_a_total(problem, definition)
-
-    graph = problem.graph
-    is_in_a_function = not all(graph.is_product(node) or graph.is_square(node) for node in terms)
-    if is_in_a_function and definition.keeps_row:  # its bound may guard the function's domain, as a row would not
-        return False
-    counts_integers = all(problem.variables[other].is_integer for other in formula.variables)
-    if follows_responses or (counts_integers and not variable.is_integer and not definition.keeps_row):
-        return True
-    if formula.terms:  # an equality with them would make a follower nonconvex
-        if row.owner != LEADER:
-            return True
-        has_follower = len(problem.sense) > 1
-        return not terms and (has_follower or not rows)
-    if not all(map(graph.is_product, terms)) or len(rows) + len(terms) > _MOST_COPIES_OF_A_SUM:
-        return False
-    return not definition.keeps_row or _is_an_objective(definition) or _is_a_total(problem, definition)
-
-
-def _is_a_node(problem: WorkingProblem, row: Function) -> bool:
-    """Of a network: its coefficients have one size, and its variables join it to at most one other equality each.
-
-    Two arcs in a line look like a variable and its copy, unless both have a cost.
-    """
-    if row.formula.terms or len(set(map(abs, row.formula.linear.values()))) > 1:
-        return False
-    arcs = [column for column in row.formula.linear if problem.variables[column].owner == row.owner]
-    uses = [[use for use in problem.uses(arc) if use.owner == row.owner] for arc in arcs]
-    if len(arcs) == 2 and not all(any(use.role is Role.OBJECTIVE for use in of_arc) for of_arc in uses):
-        return False
-    return max(sum(use.is_equality for use in of_arc) for of_arc in uses) == 2
-
-
-def _is_an_objective(definition: _Definition) -> bool:
-    return any(use.role is Role.OBJECTIVE and use.formula.variables == {definition.column} for use in definition.uses)
-
-
-def _is_a_total(problem: WorkingProblem, definition: _Definition) -> bool:
-    """Whether it is a sum of terms that only add to it, and that give it any lower bound that it has."""
-    formula = definition.formula
-    low, _ = problem.range_of(formula)
-    only_adds = all(weight > 0 for weight in formula.linear.values())
-    return only_adds and math.isfinite(low) and problem.variables[definition.column].lower <= low

@@ -36,7 +36,17 @@ class _Setting(NamedTuple):
 
 def lift_kinks(problem: WorkingProblem) -> None:
     if any(may_be_kink(problem.graph, node) for node in range(len(problem.graph.nodes))):
+        problem.forget_shapes()
         _Lifter(problem).lift()
+
+
+def variables_in_kinks(problem: WorkingProblem) -> set[int]:
+    graph = problem.graph
+    kinks = {node for node in range(len(graph.nodes)) if may_be_kink(graph, node)}
+    if kinks:
+        kinks &= set(graph.below(node for function in problem.functions.values() for node in function.formula.terms))
+    columns = map(graph.column_at, graph.below(kinks))
+    return {column for column in columns if column is not None}
 
 
 class _Lifter:
@@ -47,6 +57,8 @@ class _Lifter:
         self._waiting = sorted(problem.functions.values(), key=lambda function: function.owner != LEADER)
         self._of_leader = [function for function in self._waiting if function.owner == LEADER]
         self._tight: dict[int, int] = {}  # by kink: the node of a variable that equals it at every best response
+        self._has_kinks: list[bool] = []  # by node
+        self._known: dict[tuple[int, _Setting], int] = {}  # a node may be reached by very many paths
         self._is_convex: dict[int, bool] = {}  # by owner, as far as the shapes of its terms show
         for function in self._waiting:
             self._is_convex[function.owner] = self._is_convex.get(function.owner, True) and self._looks_convex(function)
@@ -71,7 +83,11 @@ class _Lifter:
                 self._problem.counts["kink"] += len(changed)
 
     def _has_kink(self, node: int) -> bool:
-        return any(may_be_kink(self._graph, position) for position in self._graph.below([node]))
+        known = self._has_kinks
+        for position in range(len(known), node + 1):  # operands come first
+            is_above_one = any(known[operand] for operand in self._graph.operands_at(position))
+            known.append(is_above_one or may_be_kink(self._graph, position))
+        return known[node]
 
     def _looks_convex(self, function: Function) -> bool:
         direction = self._problem.direction(function)
@@ -87,9 +103,14 @@ class _Lifter:
     # Down to the kinks
 
     def _rewritten(self, node: int, setting: _Setting) -> int:
-        graph = self._graph
         if setting.depth > _DEEPEST_KINK or not self._has_kink(node):
             return node
+        if (node, setting) not in self._known:
+            self._known[node, setting] = self._rewritten_anew(node, setting)
+        return self._known[node, setting]
+
+    def _rewritten_anew(self, node: int, setting: _Setting) -> int:
+        graph = self._graph
         pieces = pieces_of(graph, node)
         if pieces is not None:
             return self._in_place_of(node, pieces, setting)
@@ -148,7 +169,7 @@ class _Lifter:
             return self._rewritten(nodes[0], setting._replace(depth=setting.depth + 1))
         if setting.direction != pieces.direction or not self._may_lift(kink, pieces, owner):
             return kink
-        if (owner, kink) not in problem.epigraphs:
+        if problem.epigraphs.get((owner, kink)) not in problem.variables:
             problem.epigraphs[owner, kink] = self._add_epigraph(kink, nodes, setting)
         variable = self._graph.variable(problem.epigraphs[owner, kink])
         if owner != LEADER and setting.function.role is Role.OBJECTIVE and kink in setting.function.formula.terms:
@@ -160,7 +181,8 @@ class _Lifter:
         graph = self._graph
         ranges = {node: self._problem.shape_of(graph.times(pieces.direction, node)) for node in pieces.nodes}
         first = max(ranges, key=lambda node: ranges[node].low)
-        if all(shape.high <= ranges[first].low for node, shape in ranges.items() if node != first):
+        others = [node for node in ranges if node != first]
+        if all(ranges[node].high <= ranges[first].low for node in others) and not self._problem.restricting(others):
             return [first]
         return list(ranges)
 

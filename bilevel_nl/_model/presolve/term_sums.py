@@ -10,7 +10,7 @@ from functools import cached_property
 
 from bilevel_nl._core.tolerances import EPSILON
 from bilevel_nl._io.expansion import Expansion, expand
-from bilevel_nl._io.operators import MULTIPLY, NUMBER, OPERATORS, POWER, SUM, VARIABLE
+from bilevel_nl._io.operators import MULTIPLY, NUMBER, OPCODE, OPERATORS, POWER, SUBTRACT, SUM, VARIABLE
 from bilevel_nl._io.problem import Body, Graph
 
 # Both are relative to a sum's terms. Between them, a sum is neither zero nor as exact as the numbers of a file. The
@@ -19,6 +19,9 @@ _SUM_IS_ZERO = 4 * EPSILON  # what rounding leaves of 0.1 + 0.2 - 0.3
 _SUM_KEEPS_DIGITS = 1e-3  # thirteen of them
 
 _LARGEST_EXACT_SUM = 2.0**53  # whole numbers below this add up with no rounding
+
+# The operators other than a sum that can make zero of numbers that are not.
+_CANCELLING = {SUBTRACT, *(OPCODE[name] for name in ("less", "sin", "cos", "tan"))}
 
 
 class LostDigitsError(ArithmeticError):
@@ -105,13 +108,16 @@ class TermSum:
 
     def substituted(self, definitions: Mapping[int, TermSum]) -> TermSum:
         """With each of these variables replaced by its formula, which has none of them."""
-        graph = self.graph
         linear = {column: weight for column, weight in self.linear.items() if column not in definitions}
         added = [(weight, definitions[column]) for column, weight in self.linear.items() if column in definitions]
+        return self._with(linear, self.substituted_terms(definitions), added)
+
+    def substituted_terms(self, definitions: Mapping[int, TermSum]) -> dict[int, int]:
+        """The new node for each term that has one of these variables."""
+        graph = self.graph
         inside = sorted(column for column in self.terms_with if column in definitions)
         changed = {node for column in inside for node in self.terms_with[column]}
-        new_nodes = graph.replaced(changed, {graph.variable(column): definitions[column].node for column in inside})
-        return self._with(linear, new_nodes, added)
+        return graph.replaced(changed, {graph.variable(column): definitions[column].node for column in inside})
 
     def with_terms(self, new_nodes: Mapping[int, int]) -> TermSum:
         """With some of its terms replaced by other nodes."""
@@ -205,8 +211,22 @@ class TermGraph(Graph):
             if replacement is not None:
                 new[position] = replacement
             elif node[0] >= 0 and any(operand in new for operand in node[1:]):
-                new[position] = self.apply(node[0], *(new.get(operand, operand) for operand in node[1:]))
+                new[position] = self._folded(node[0], [new.get(operand, operand) for operand in node[1:]])
         return {root: new.get(root, root) for root in roots}
+
+    def _folded(self, opcode: int, operands: list[int]) -> int:
+        """As `apply`, but numbers that cancel leave no rounding behind to pass for a coefficient, nor does sin(pi)."""
+        numbers = [self.number_at(operand) for operand in operands]
+        known = [number for number in numbers if number is not None]
+        if opcode == SUM and len(known) > 1:
+            total = self.number(trusted_sum(sum(known), sum(map(abs, known))))
+            others = [operand for operand, number in zip(operands, numbers) if number is None]
+            return self.apply(SUM, *others, total)
+        node = self.apply(opcode, *operands)
+        value = self.number_at(node)
+        if value is not None and opcode in _CANCELLING:
+            return self.number(trusted_sum(value, sum(map(abs, known))))
+        return node
 
     def evaluate(self, positions: list[int], values: Sequence[float] | Mapping[int, float]) -> dict[int, float]:
         """Of nodes among which are all their operands, in order. NaN stands for one that is not defined."""

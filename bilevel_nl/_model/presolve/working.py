@@ -16,6 +16,7 @@ from bilevel_nl._model.algebra.shapes import Shape
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.partition import LEADER
 
+from .domains import restricting_nodes
 from .term_sums import LostDigitsError, TermGraph, TermSum, trusted_sum
 from .way_back import Removal, RowToLeader, Step
 
@@ -25,6 +26,7 @@ class Rules(NamedTuple):
 
     pessimistic: bool = False  # the leader's rows must hold at every best response
     keep_linking: bool = False  # no variable of the leader that a follower sees is removed
+    keep_nominal: bool = False  # no bound on an objective is left to the final check
 
 
 class Role(Enum):
@@ -89,7 +91,9 @@ class WorkingProblem:
         self.refusals = 0
         self.epigraphs: dict[tuple[int, int], int] = {}  # by owner and node: the variable that stands for that node
         self.has_removed_linking = False
-        self.nominal_bounds: dict[int, tuple[float, float]] = {}  # by variable: those left to the final check
+        # By variable, for an objective whose bounds are left to the final check: that on the leader's good side.
+        self.nominal_bounds: dict[int, tuple[float, float]] = {}
+        self.postponed: set[int] = set()  # variables that are not to be removed yet
 
         self.sense = dict.fromkeys(range(len(model.partition.followers) + 1), 1)  # by owner: -1 if it maximises
         self._owned = Counter(variable.owner for variable in self.variables.values())
@@ -98,6 +102,7 @@ class WorkingProblem:
             self._enter(function)
             if function.role is Role.OBJECTIVE and model.problem.maximise[function.number - model.m]:
                 self.sense[function.owner] = -1
+        self.linking_as_written = set(filter(self.is_linking, self.variables)) if rules.pessimistic else set()
 
     # Questions
 
@@ -117,7 +122,7 @@ class WorkingProblem:
         return any(self.functions[number].owner != LEADER for number in self.variables[column].uses)
 
     def may_remove(self, column: int) -> bool:
-        if self.variables[column].is_held or self.variables[column].stays:
+        if self.variables[column].is_held or self.variables[column].stays or column in self.postponed:
             return False
         return not (self.rules.keep_linking and self.is_linking(column))
 
@@ -158,12 +163,21 @@ class WorkingProblem:
                 shape = shapes.of_number(operands[0])
             elif opcode == VARIABLE:
                 variable = self.variables[operands[0]]
-                curvature = shapes.AFFINE if owner in (LEADER, variable.owner) else shapes.CONSTANT
+                can_move = owner in (LEADER, variable.owner) and variable.lower < variable.upper
+                curvature = shapes.AFFINE if can_move else shapes.CONSTANT
                 shape = Shape(curvature, variable.lower, variable.upper)
             else:
                 shape = shapes.of_operation(opcode, [known[owner, k] for k in operands], operands[0] == operands[-1])
             known[owner, position] = shape
         return known[owner, root]
+
+    def forget_shapes(self) -> None:
+        """So that the next ones make use of the bounds as they are now."""
+        self._shapes.clear()
+
+    def restricting(self, roots: Iterable[int]) -> set[int]:
+        """The nodes at or below these whose domains leave out some points within the bounds."""
+        return restricting_nodes(self.graph, roots, self.shape_of)
 
     # Changes
 
@@ -250,7 +264,7 @@ class WorkingProblem:
         return allowed
 
     def _substituted(self, function: Function, definitions: dict[int, TermSum]) -> TermSum | None:
-        """None if digits would be lost, or a priced row would no longer bind its follower."""
+        """None if digits or a follower's domain would be lost, or a priced row would no longer bind its follower."""
         limits = (function.lower, function.upper) if function.role is not Role.PAIR else (0.0,)
         try:
             formula = function.formula.substituted(definitions)
@@ -261,7 +275,16 @@ class WorkingProblem:
             return None
         if function.role is Role.PRICED and self._is_stray(function, formula):
             return None
+        if function.owner != LEADER and self._loses_a_domain(function.formula, formula, definitions):
+            return None
         return formula
+
+    def _loses_a_domain(self, old: TermSum, new: TermSum, definitions: dict[int, TermSum]) -> bool:
+        """By a weight of zero, or by terms that cancel. The leader's domains are safe with the final check."""
+        terms = list(old.substituted_terms(definitions).values())
+        terms += [node for column in old.linear.keys() & definitions.keys() for node in definitions[column].terms]
+        restricting = self.restricting(terms)
+        return bool(restricting) and not restricting.issubset(self.graph.below(new.terms))
 
     def _record_removal(self, column: int, definition: TermSum, row: Function | None) -> None:
         owner = self.variables[column].owner
