@@ -33,6 +33,7 @@ from .free_routes import Alternatives, has_affine_costs
 
 # Of a derived bound, or of one if that is more. It keeps the bound clear of a tie by far more than any tolerance.
 _ROOM_BEYOND_A_TIE = 1 / 16
+_LARGEST_DERIVED = 1e9  # a larger bound helps no relaxation, and could put a problem beyond what SCIP treats exactly
 _DERIVATION_WORK = 2.0  # a part or a quantity that is not reached by then gives no bound
 _WORK_PER_PART = 1e-3  # of picking out its rows
 _ROUNDS_OF_CAPS = 3  # a row such as x_1 <= x_2 lets x_2 be capped only once x_1 is
@@ -123,7 +124,7 @@ class DerivedBounds:
     def _in_place_of(self, stated: Vector, derived: Vector) -> Vector:
         """The derived upper bounds with room, where the stated ones are infinite or huge."""
         derived = self._with_room(derived)
-        return np.where((stated >= self._far) & (derived < stated), derived, stated)
+        return np.where((stated >= self._far) & (derived < np.minimum(stated, _LARGEST_DERIVED)), derived, stated)
 
     def _with_room(self, upper: Vector) -> Vector:
         return upper + _ROOM_BEYOND_A_TIE * self._bilevel.sizes(upper)
@@ -171,7 +172,7 @@ class DerivedBounds:
             keeps_rows = harmless_levels(matrix, row_lower, row_upper, Box(lower, upper))
             caps = self._with_room(np.maximum.reduce([unpaid, keeps_rows, lower]))
             caps[bilevel.integers] = np.ceil(caps[bilevel.integers])
-            upper = np.minimum(upper, caps)
+            upper = np.where(caps < _LARGEST_DERIVED, np.minimum(upper, caps), upper)
         return Box(lower, upper) if sign > 0 else Box(-upper, -lower)
 
     def _driving_to_a_refuge(self, prices: Indices, sign: float) -> tuple[Sparse, Vector]:

@@ -51,7 +51,7 @@ def toll_program(bilevel: Bilevel, player: Player, leader: Lpec) -> Lpec | None:
     implied_lower, implied_upper = leader.implied_bounds()
     lower = np.where(np.isfinite(leader.lower), leader.lower, np.floor(implied_lower))
     upper = np.minimum(leader.upper, np.ceil(implied_upper))
-    if not np.isfinite(lower).all():
+    if not np.isfinite(lower).all() or np.any(upper < lower):
         return None
     commodities = commodities_of(bilevel, player, lower)
     if commodities is None:

@@ -177,3 +177,10 @@ def test_uncapped_whole_prices_of_a_binary_follower_agree_with_enumeration(write
     f = X @ Y[:, :3].T + Y @ cost
     F = (X * share) @ Y[:, :3].T - X[:, 2:] / 8
     agrees(bilevel_nl.solve(path), F[f == f.min(axis=1, keepdims=True)].max())
+
+
+def test_a_derived_bound_that_is_huge_costs_no_proof(solve):
+    # b = (x + 1) / 2 and a = 4 - b, so F = 3.5 - 1.5 x - x^4.
+    result = solve(f"""var x >= 0, <= 2; var a >= 0 {L2}; var b >= -1e6, <= 1e6 {L2}; need: a + b >= 4 {L2};
+        maximize F: a - x^4 - x; minimize f: a + b^2 - x * b {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(3.5))

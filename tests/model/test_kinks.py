@@ -92,3 +92,21 @@ def test_a_binary_leader_with_a_kink_over_a_curved_follower(solve):
     result = solve(f"""var x {{1..2}} binary; var y >= -5, <= 5 {L2};
         minimize F: abs(y - 1); minimize f: exp(y) - (1 + x[1] + 2 * x[2]) * y {L2};""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(0.0986122887, abs=1e-6)), result.message
+
+
+def test_a_kink_that_comes_again_after_its_variable_has_gone(solve):
+    result = solve("var x; var cost; r: abs(x) <= 3; d: cost = abs(x) - 2 * x; minimize F: cost;")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(-3))
+
+
+def test_a_variable_inside_a_named_kink_has_its_reduced_cost(solve):
+    # x = p, so F = p / 2.
+    result = solve("var x >= 0, <= 9; var p >= 3, <= 3; var v; d: v = abs(x - p) + x / 2; minimize F: v;")
+    assert result.reduced_costs["p"] == pytest.approx(0.5)
+
+
+def test_a_kink_under_many_shared_terms(solve):
+    # There are 2^30 paths down to it.
+    steps = "".join(f"var s{k + 1} = s{k} + exp(s{k} - 9);" for k in range(30))
+    result = solve(f"var x >= -1, <= 1, := 0.5; var s0 = abs(x); {steps} minimize F: s30;", search="local")
+    assert result.values["x"] == pytest.approx(0, abs=1e-6)

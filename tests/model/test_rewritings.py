@@ -179,3 +179,61 @@ def test_a_wrong_rewriting_does_not_reach_the_answer(solve, monkeypatch, victim)
         maximize F: x + y; minimize f: y^2 / 2 - x * y - y {L2};""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(5))
     assert result.values == pytest.approx({"x": 2, "y": 3})
+
+
+@pytest.mark.parametrize(
+    ("objectives", "best"),
+    [
+        (f"var v <= 5e9; maximize F: v; d: v = x + y; minimize f: y + 2 * z {L2};", 5e9),
+        (f"maximize F: x; var w <= 2e8 {L2}; minimize f: w {L2}; d: w = x + y + 2 * z {L2};", 1e8),
+    ],
+)
+def test_a_far_bound_on_an_objective_stops_a_ray(solve, objectives, best):
+    result = solve(f"var x >= 0; var y >= 0 {L2}; var z >= 0 {L2}; need: y + z >= x {L2}; {objectives}")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(best)), result.message
+
+
+@pytest.mark.parametrize("zero", ["(a^2 - 0.01)", "(a^2 - 0.01 + 0 * y)", "sin(10 * a * 3.141592653589793)"])
+def test_rounding_inside_a_term_is_no_coefficient(solve, zero):
+    result = solve(f"""var a >= 0.1, <= 0.1; var x >= 0, <= 4; var y {L2}; r: x * {zero} <= 0;
+        maximize F: y; minimize f: (y - x)^2 {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(4))
+
+
+def test_a_restored_value_is_not_pushed_into_its_bounds(solve):
+    result = solve(f"""var k >= 0, <= 0; var x >= 1, <= 4; var y {L2}; r: 1e-7 * x = k;
+        minimize F: y; minimize f: (y - x)^2 {L2};""")
+    assert result.code == 200, result.message
+
+
+def test_a_weight_of_zero_does_not_widen_a_followers_domain(left):
+    assert "k" in left(f"""var k >= 0, <= 0; var x >= -3, <= 1; var y >= -5, <= 1 {L2};
+        minimize F: x - 2 * y; minimize f: (y - x)^2 + k * y^1.5 {L2};""")
+
+
+@pytest.mark.parametrize(
+    ("rows", "code"),
+    [
+        ("var a >= 0; minimize F: a; d: a = y;", 0),
+        ("var a; var b; minimize F: a + 3 * b; d: a + b = y; e: a - b <= 4;", 200),
+        ("var b; var a; minimize F: a + 3 * b; d: a + b = y; e: a - b <= 4;", 200),
+        (f"var a >= 0, <= 2; minimize F: a; d: a = y; idle: y + a <= 99 {L2};", 200),
+    ],
+)
+def test_which_variable_follows_a_pessimistic_leaders_ties(solve, rows, code):
+    # Any y from 1 to 2 is a best reply, so no decision can equal it.
+    follower = f"var y >= 1, <= 2 {L2}; var z >= 0 {L2}; minimize f: y + z {L2}; c: y + z >= 2 {L2};"
+    assert solve(follower + rows, ties="pessimistic").code == code
+
+
+def test_a_start_on_a_defined_variable_is_passed_on(solve):
+    # From zero, a descent would end in the other well, near v = -2.7.
+    text = f"""var a; var y {L2}; var v := 2.9; d: v = a + y - 1;
+        minimize F: (v^2 - 9)^2 / 10 + (v - 3)^2 / 6; minimize f: (y - a)^2 {L2};"""
+    assert solve(text, search="local").values["v"] == pytest.approx(3, abs=1e-4)
+
+
+def test_a_long_total_that_many_rows_use_stays(left):
+    assert "total" in left(f"""var x {{1..9}} >= 0, <= 1; var y {{1..9}} {L2}; var total;
+        d: total = sum {{i in 1..9}} y[i]; r {{i in 1..9}}: total + x[i] <= i;
+        maximize F: sum {{i in 1..9}} x[i]; minimize f: sum {{i in 1..9}} (y[i] - x[i])^2 {L2};""")

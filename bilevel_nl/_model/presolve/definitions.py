@@ -20,6 +20,7 @@ from .names import Definition, is_an_objective, is_only_defined, without_nominal
 from .term_sums import LostDigitsError, TermSum, trusted_sum
 from .working import Function, Role, WorkingProblem
 
+_USES_OF_A_HUB = 50  # to try such a variable in each of its equalities would take quadratic time
 _MOST_TRIED_IN_A_ROW = 4  # each costs the row's length, and a variable that a row defines ranks first or nearly
 
 
@@ -58,7 +59,8 @@ def _pass_on_start(problem: WorkingProblem, definition: Definition, start: float
         return
     starts = {column: problem.variables[column].start for column in formula.linear}
     unset = {column: formula.linear[column] for column, value in starts.items() if value is None}
-    lacking = start - formula.constant - sum(formula.linear[column] * (value or 0) for column, value in starts.items())
+    given = (formula.linear[column] * value for column, value in starts.items() if value is not None)
+    lacking = start - formula.constant - sum(given)
     norm = sum(weight * weight for weight in unset.values())
     for column, weight in unset.items():
         problem.variables[column].start = lacking * weight / norm if norm else None
@@ -125,9 +127,13 @@ def _candidates(problem: WorkingProblem, row: Function, columns: Iterable[int]) 
         if variable.owner != row.owner or variable.lower == variable.upper or column in row.formula.terms_with:
             continue
         others = (problem.functions[number] for number in variable.uses if number != row.number)
+        is_in_another_equality = any(use.is_equality and use.owner == row.owner for use in others)
+        may_be_a_copy = variable.is_free and len(linear) <= 2
+        if is_in_another_equality and len(variable.uses) > _USES_OF_A_HUB and not may_be_a_copy:
+            continue
         ranks[column] = _Unlikeliness(
             is_integer=variable.is_integer,
-            is_in_another_equality=any(use.is_equality and use.owner == row.owner for use in others),
+            is_in_another_equality=is_in_another_equality,
             is_used_elsewhere=len(variable.uses) > 1,
             has_bounds=not variable.is_free,
             shares_its_side=(rising if linear[column] > 0 else len(linear) - rising) > 1,
