@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._backends.checked.program import solve_exactly
+from bilevel_nl._follower.conic.subgradients import ApexVectors, with_tangent_norms
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, largest, renumber
 from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.mpec import Lpec
 
-from .conic.subgradients import ApexVectors, with_tangent_norms
 from .multipliers import PlayerConstraints, estimate_multipliers, split_multipliers
 from .solver import PlayerSolver
 

@@ -15,13 +15,13 @@ from bilevel_nl._backends.continuous.smooth import SmoothProgram
 from bilevel_nl._backends.outcome import Outcome, Status
 from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
+from bilevel_nl._follower.conic.interior import InteriorProgram
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, largest
 from bilevel_nl._model.bilevel import Multipliers, Placement, Player, excess
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerStructure
 
-from .conic.interior import InteriorProgram
 from .projector import HalfSpace, Projector
 
 # Ipopt's settings. The tolerance is a tenth of RESPONSE_FEASIBILITY, so that a solution counts as a response.

@@ -1,4 +1,4 @@
-"""The `Bilevel`, put together from the presolved problem, its tidied rows and its scaling."""
+"""The `Bilevel`, put together from the conditioned problem, its tidied rows and its scaling."""
 
 from functools import cached_property
 
@@ -8,8 +8,8 @@ from bilevel_nl._io.problem import ROW, VAR
 from bilevel_nl._model.algebra.convexity import Convexity
 from bilevel_nl._model.algebra.functions import Functions
 from bilevel_nl._model.algebra.sparse import Indices, Sparse, indices
+from bilevel_nl._model.conditioning.tidy import Tidy
 from bilevel_nl._model.cones.reading import with_norms
-from bilevel_nl._model.presolve.tidy import Tidy
 from bilevel_nl._model.scaling.scaled import Scaling
 
 from .bilevel import Bilevel, Member, Player, Prices

@@ -4,7 +4,7 @@ import numpy as np
 
 from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
 from bilevel_nl._model.algebra.sparse import Sparse, Vector, largest
-from bilevel_nl._model.presolve.tidy import PARALLEL_ROUNDING
+from bilevel_nl._model.conditioning.tidy import PARALLEL_ROUNDING
 
 from .model import Model
 

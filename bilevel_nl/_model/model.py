@@ -8,8 +8,8 @@ import numpy as np
 
 from bilevel_nl._io.problem import ROW, VAR, Problem, without_fixed_integers, without_huge_bounds
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Vector, indices
-from bilevel_nl._model.presolve.steps import condition
-from bilevel_nl._model.presolve.tidy import tidy
+from bilevel_nl._model.conditioning.steps import condition
+from bilevel_nl._model.conditioning.tidy import tidy
 from bilevel_nl._model.scaling.scaled import Scaling
 from bilevel_nl._model.structure.problem import Structure
 

@@ -1,4 +1,4 @@
-"""The file's rows, bounds, pairs and integers at a point, after the steps of presolve but unmerged and unscaled.
+"""A model's rows, bounds, pairs and integers at a point, after the steps of conditioning but unmerged and unscaled.
 
 Everything must hold to `FEASIBILITY`, in a measure that no change of units loosens. Three kinds of row are then held
 more tightly, since a miss within that tolerance could still change the answer.

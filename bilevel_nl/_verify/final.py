@@ -1,6 +1,6 @@
 """The final check: the file's rows, bounds, pairs and integers, and each follower solved afresh.
 
-It takes a point and nothing else from the method that found it. It does rely on the steps of presolve.
+It takes a point and nothing else from the method that found it. original.py repeats it without presolve.
 """
 
 from __future__ import annotations

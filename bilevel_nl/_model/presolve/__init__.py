@@ -1,4 +1,1 @@
-"""Rewritings that keep a problem's points and come before any solver.
-
-`steps.py` lists those that turn one plain `Problem` into another. `tidy.py` follows them, and works on rows and bounds.
-"""
+"""The rewritings that bring a model to one form however it was written, each with its way back. Begin at chain.py."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_nl._model.algebra.sparse import Indices, Vector, indices, renumber
+from bilevel_nl._model.conditioning.tidy import Tidy
 from bilevel_nl._model.evaluators import Evaluators
 from bilevel_nl._model.partition import LEADER
-from bilevel_nl._model.presolve.tidy import Tidy
 
 from .factors import beside_extreme_limits, penalty_units, polynomial_norms, power_of_two, variation
 from .units import log_sizes, natural_units

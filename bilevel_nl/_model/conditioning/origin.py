@@ -37,7 +37,7 @@ _FIT_ENTRIES = 1e6  # the most in its matrix, which is dense
 
 
 def move_origin(evaluators: Evaluators) -> Rewriting | None:
-    """The step of presolve."""
+    """The step of conditioning."""
     origin = _far_origin(evaluators)
     if not origin.any():
         return None

@@ -1,7 +1,7 @@
-"""The steps of presolve, in order. To add one, write its file and give it a row in STEPS.
+"""The steps of conditioning, in order. To add one, write its file and give it a row in STEPS.
 
 A step reads a problem through its `Evaluators`, and changes nothing in them. It returns a `Rewriting`, or None if it
-has nothing to do. It keeps every variable and row in its place: to take a variable out, fix it by its bounds.
+has nothing to do. It keeps every variable and row in its place; presolve is for taking them out.
 
 Nothing checks a step, since the final check judges the problem that the steps leave. So a step must keep the feasible
 points and every follower's best responses. In particular, a leader's row must never tighten a follower's set, and the

@@ -22,7 +22,7 @@ from .rewriting import Rewriting
 
 
 def use_implied_bounds(evaluators: Evaluators) -> Rewriting | None:
-    """The step of presolve. A pair refers to its variable's bounds as they are stated, so those stay."""
+    """The step of conditioning. A pair refers to its variable's bounds as they are stated, so those stay."""
     problem = evaluators.problem
     columns = np.arange(evaluators.n)
     stated = Box(np.array(problem.lower, dtype=float), np.array(problem.upper, dtype=float))

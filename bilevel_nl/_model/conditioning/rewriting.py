@@ -1,4 +1,4 @@
-"""What a step of presolve returns."""
+"""What a step of conditioning returns."""
 
 from typing import NamedTuple
 
