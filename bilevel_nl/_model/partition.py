@@ -191,7 +191,7 @@ def _check_share(problem: Problem, share: Share) -> None:
     if len(share.objectives) > 1:
         raise bad_model(
             f"{share.label} has several objectives ({listing(problem, OBJECTIVE, share.objectives)}); "
-            "keep one, or tell the players apart with the suffix follower"
+            "keep one, or tell the players apart with the suffix follower, which counts from 1"
         )
 
 

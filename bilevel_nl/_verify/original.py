@@ -72,7 +72,7 @@ def defined_as_written(model: Model, z: Vector) -> Vector:
 
 
 def require_exact_model(model: Model) -> None:
-    """For a ray, which may meet a bound that presolve dropped further out than it is tested."""
+    """End the search if presolve dropped a bound. A ray, for one, may meet it further out than it is tested."""
     if isinstance(model, Presolved) and model.is_relaxed:
         raise _bound_may_bind()
 

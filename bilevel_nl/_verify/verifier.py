@@ -24,6 +24,7 @@ _SNAP_CHANGE = 10 * _SNAP_DISTANCE  # of a function's coefficients: what snappin
 _WORSE_TIE_MARGIN = 1e-8  # of F: a tied response must be worse by this, the default gap, to fail a pessimistic point
 _TIE_REPORT_WORK = 0.5  # for the optimistic message's line on ties, which is only advice
 _MOVING_SHARE = 1e-3  # of a ray's largest entry; a variable that moves less is not named as growing
+_MOST_REFUSED = 10  # better points that break a bound which presolve dropped. After these, it is taken to bind
 _CONCLUDING_OFFERS = 3  # a point, and then up to two better responses that the check finds in turn
 
 
@@ -42,6 +43,7 @@ class Verifier:
         self.unbounded_price = ""  # why the problem is unbounded, if it is a price that grows
         self.worst: Worst | None = None  # among the best responses at the answer, once that is known
         self.refused = np.inf  # the least F among the points that failed only on the model as it was written
+        self._better_refused = 0
         self._linked_duals: Vector | None = None
         self.pending: tuple[Vector, str] | None = None  # a method's best iterate with its name, not yet checked
 
@@ -149,9 +151,16 @@ class Verifier:
         if verdict.passed:
             verdict = check_original(self._model, z, verdict)
             if not verdict.passed:
-                self.refused = min(self.refused, self.bilevel.objective.value(z))
+                self._note_refusal(self.bilevel.objective.value(z))
         self._last_checked = key, verdict
         return verdict
+
+    def _note_refusal(self, value: float) -> None:
+        self.refused = min(self.refused, value)
+        if self._incumbent.improves(value):
+            self._better_refused += 1
+        if self._better_refused > _MOST_REFUSED:
+            require_exact_model(self._model)
 
     def prefers_another(self, z: Vector) -> bool:
         """Whether a follower is shown to move from z, or to have no best response there."""

@@ -1,7 +1,14 @@
 """abs, min, max and piecewise-linear terms. Each answer is derived by hand."""
 
+from random import Random
+
 import pytest
-from support import L2
+from hypothesis import given
+from support import L2, problem_of, seeds
+
+from bilevel_nl._model.model import Model
+from bilevel_nl._model.presolve.hinges import merge_kinks
+from bilevel_nl._model.presolve.working import Rules, WorkingProblem
 
 # The buyer values its first two units at 4 each, and the next three at 2. So the price is 4 and F = 2 (4 - 1).
 VALUES = [
@@ -12,6 +19,8 @@ VALUES = [
     "3 * y + 2 - abs(y - 2)",
     "3 * y + 2 - sqrt((y - 2)^2)",
     "(if y <= 2 then 4 * y else 4 + 2 * y)",
+    "4 * min(y, 2) + 2 * max(y - 2, 0)",
+    "(if y > 2 then (if y <= 4 then 4 + 2 * y else 8 + y) else 4 * y)",
     "min(4 * y, 100, min(4 + 2 * y, 50 - y)) ",
 ]
 
@@ -110,3 +119,40 @@ def test_a_kink_under_many_shared_terms(solve):
     steps = "".join(f"var s{k + 1} = s{k} + exp(s{k} - 9);" for k in range(30))
     result = solve(f"var x >= -1, <= 1, := 0.5; var s0 = abs(x); {steps} minimize F: s30;", search="local")
     assert result.values["x"] == pytest.approx(0, abs=1e-6)
+
+
+@given(seeds)
+def test_merged_kinks_are_the_same_function(write, seed):
+    random = Random(seed)
+
+    def term(depth):
+        line = f"({random.randint(-3, 3)} * t + {random.randint(-4, 4)})"
+        if not depth:
+            return line
+        a, b, at = term(depth - 1), term(random.randrange(depth)), random.randint(-2, 2)
+        spellings = [f"abs({a})", f"min({a}, {b})", f"max({a}, {b}, {line})", f"({a} - {b})", f"({a} less {b})"]
+        spellings += [f"({a} + (if t {random.choice('<>')} {at} then {random.randint(-2, 2)} * (t - {at}) else 0))"] * 2
+        return random.choice([*spellings, f"(if t <= {at} then {a} else {b})"])
+
+    text = f"var x; var y; var t = x - 2 * y; minimize F: x * y + {term(2)} + {term(1)} + {term(1)};"
+    working = WorkingProblem(Model(problem_of(write(text))), Rules())
+    (objective,) = working.functions.values()
+    before = objective.formula
+    merge_kinks(working)
+    for k in range(-20, 21):
+        point = [k / 3, 0.5]
+        assert objective.formula.value(point) == pytest.approx(before.value(point), abs=1e-9)
+
+
+def test_the_leader_is_paid_a_kink_that_its_price_weighs(solve):
+    # The buyer takes 3 if p - 1 < 4 - 1, and else 1. So p = 4, where it pays 3 for each of 2 more.
+    result = solve(f"""var p >= 2, <= 9; var y >= 0, <= 3 {L2};
+        maximize F: (p - 1) * max(y - 1, 0); minimize f: (p - 1) * max(y - 1, 0) - 3 * y {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(6)), result.message
+
+
+def test_a_followers_limit_is_the_least_of_two_decisions(solve):
+    result = solve(f"""var a >= 0; var b >= 0; var y {L2}; budget: a + 2 * b <= 6;
+        maximize F: y; maximize f: y {L2}; limit: y <= min(a, b) {L2};""")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(2)), result.message
+    assert result.multipliers["limit"] == pytest.approx(1)

@@ -31,6 +31,7 @@ def left(write):
         f"var v; maximize F: v; d: v = toll * tolled; {COST}",
         f"var v >= 0; maximize F: v; d: toll * tolled >= v; {COST}",
         f"var v >= -1e6, <= 1e6; maximize F: v; d: 2 * v - 2 * toll * tolled = 0; {COST}",
+        f"var v >= 0, <= 90; maximize F: v; d: v = toll * tolled; {COST}",
         f"var v; maximize F: v; a: v <= toll * tolled; b: v >= toll * tolled; {COST}",
         f"{REVENUE} var w >= 0, <= 1e6 {L2}; minimize f: w {L2}; d: w = (1 + toll) * tolled + 5 * free {L2};",
         f"{REVENUE} var w {L2}; minimize f: w {L2}; d: w >= (1 + toll) * tolled + 5 * free {L2};",
@@ -237,3 +238,19 @@ def test_a_long_total_that_many_rows_use_stays(left):
     assert "total" in left(f"""var x {{1..9}} >= 0, <= 1; var y {{1..9}} {L2}; var total;
         d: total = sum {{i in 1..9}} y[i]; r {{i in 1..9}}: total + x[i] <= i;
         maximize F: sum {{i in 1..9}} x[i]; minimize f: sum {{i in 1..9}} (y[i] - x[i])^2 {L2};""")
+
+
+def test_a_cap_on_a_followers_cost_that_binds(solve):
+    # Its cost is 26 + 6 toll, so the cap holds the toll at 2.
+    cost = f"var w <= 38 {L2}; minimize f: w {L2}; d: w = (1 + toll) * tolled + 5 * free {L2};"
+    result = solve(ROUTES + REVENUE + cost)
+    assert (result.solved, result.leader_objective) == (True, pytest.approx(12)), result.message
+
+
+def test_bounds_that_pieces_or_a_factor_imply_are_dropped(write):
+    text = f"""var p >= 1, <= 9; var y >= 0, <= 5 {L2}; var u >= 0 {L2}; var bill >= 0 {L2}; var z >= 0, <= 2 {L2};
+        a: u <= 4 * y {L2}; b: u <= 4 + 2 * y {L2}; d: bill = p * (2 + y - z) {L2}; e: z <= y {L2};
+        maximize F: bill; maximize f: u - bill {L2};"""
+    problem = chain.presolved(Model(problem_of(write(text))), Rules()).problem
+    assert dict(zip(problem.names[0], problem.lower)) == {"p": 1, "y": 0, "u": float("-inf"), "z": 0}
+    assert problem.names[1] == ["a", "b", "e"]

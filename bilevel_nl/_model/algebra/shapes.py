@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bilevel_nl._io.operators import OPERATORS
+from bilevel_nl._io.operators import OPERATORS, PIECEWISE
 
 from . import orders
 from .orders import NO_ORDERS, Orders
@@ -256,7 +256,20 @@ def _piecewise(*operands: Shape) -> Shape:
         outer = CONCAVE
     else:
         outer = UNKNOWN_CURVATURE
-    return shape_of(_compose(outer, argument, rising=min(slopes) >= 0, falling=max(slopes) <= 0))
+    curvature = _compose(outer, argument, rising=min(slopes) >= 0, falling=max(slopes) <= 0)
+    numbers = [piece.low for piece in pieces]
+    if any(piece.low != piece.high for piece in pieces):
+        return shape_of(curvature)
+
+    # Its extremes are at breakpoints or at the ends, and towards an infinite end it follows its outer slope.
+    corners = [t for t in (argument.low, *numbers[1::2], argument.high) if argument.low <= t <= argument.high]
+    values = [OPERATORS[PIECEWISE].value(*numbers, t) for t in corners if math.isfinite(t)]
+    values += [
+        slope * end
+        for slope, end in ((slopes[0], argument.low), (slopes[-1], argument.high))
+        if slope and math.isinf(end)
+    ]
+    return shape_of(curvature, min(values), max(values))
 
 
 # By the names in OPERATORS. Nothing is known of any other operator.

@@ -48,7 +48,7 @@ class _BigMRow(NamedTuple):
 
 
 def tighten_big_m(evaluators: Evaluators) -> Rewriting | None:
-    """The step of conditioning. `_tightened` has the argument for one row, and ranges.py that for the bounds it uses."""
+    """`_tightened` has the argument for one row, and ranges.py that for the bounds it uses."""
     problem = evaluators.problem
     if not problem.integers:
         return None

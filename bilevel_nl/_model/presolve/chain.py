@@ -21,7 +21,8 @@ from bilevel_nl._model.model import Model
 from .cones import write_cones_as_norms
 from .definitions import substitute_defined
 from .export import export, rows_of
-from .fixing import remove_fixed, settle_rows
+from .fixing import free_epigraphs, remove_fixed, settle_rows
+from .hinges import merge_kinks
 from .kinks import lift_kinks, variables_in_kinks
 from .way_back import WayBack
 from .working import Rules, WorkingProblem
@@ -29,10 +30,12 @@ from .working import Rules, WorkingProblem
 # Cones come first, so that no variable is removed from inside one: its dual would need the right subgradient.
 REWRITINGS: tuple[Callable[[WorkingProblem], None], ...] = (
     write_cones_as_norms,
+    merge_kinks,
     lift_kinks,
     settle_rows,
     substitute_defined,
     remove_fixed,
+    free_epigraphs,
 )
 
 _MOST_PRESOLVE_ROUNDS = 12  # each reads the whole problem. Names are not nested so deep, and a recurrence should stay

@@ -125,3 +125,36 @@ def _best_value(problem: WorkingProblem, column: int) -> float | None:
         return float(round(value)) if variable.is_integer else value
     best = variable.upper if 1 in ways else variable.lower
     return best if math.isfinite(best) else None
+
+
+def free_epigraphs(problem: WorkingProblem) -> None:
+    """Drop the bound that a follower's objective drives a variable away from, if no row can hold it beyond that.
+
+    Each of its rows must limit it from the other side. Its best value, given the rest, is then the nearest of those
+    limits, with or without the bound. As a bound it would be one more pair, and a degenerate one where they meet.
+    """
+    curved = {use.owner for use in problem.functions.values() if use.is_constraint and use.formula.terms}
+    for objective in problem.functions.values():
+        if objective.role is not Role.OBJECTIVE or objective.owner in (LEADER, *curved):
+            continue  # a global search wants all the bounds that it can get
+        for column, cost in objective.formula.linear.items():
+            variable = problem.variables[column]
+            if variable.owner != objective.owner or variable.is_integer or variable.is_held:
+                continue
+            way = -1 if problem.sense[variable.owner] * cost > 0 else 1
+            avoided = variable.lower if way > 0 else variable.upper
+            if math.isinf(avoided) or column in objective.formula.terms_with or variable.lower == variable.upper:
+                continue
+            rows = [use for use in problem.uses(column) if use.owner == variable.owner and use is not objective]
+            if len(rows) > 1 and all(_stops_short_of(problem, row, column, way, avoided) for row in rows):
+                variable.lower, variable.upper = (-math.inf, variable.upper) if way > 0 else (variable.lower, math.inf)
+                problem.counts["bound"] += 1
+
+
+def _stops_short_of(problem: WorkingProblem, row: Function, column: int, way: int, bound: float) -> bool:
+    """Whether the row only limits a move of the variable this way, and holds with it at the bound that lies behind."""
+    weight = row.formula.linear[column]
+    if row.role is not Role.CONSTRAINT or problem.direction(row) != (way if weight > 0 else -way):
+        return False
+    low, high = problem.range_of(row.formula.without(column))
+    return row.lower <= low + weight * bound and high + weight * bound <= row.upper

@@ -32,6 +32,7 @@ class _Setting(NamedTuple):
     direction: int  # 1 if the function's owner is never harmed by a smaller value of the node, -1 by a larger, or 0
     depth: int = 0
     guards_domain: bool = False  # whether it is inside a logarithm or a root
+    always_counts: bool = False  # whether the owner strictly gains by every move of it in its direction
 
 
 def lift_kinks(problem: WorkingProblem) -> None:
@@ -66,10 +67,11 @@ class _Lifter:
     def lift(self) -> None:
         for function in self._waiting:  # the rows that are added join the list
             new_nodes = {}
+            is_objective = function.role is Role.OBJECTIVE
             for node, weight in function.formula.terms.items():
                 if self._has_kink(node):
                     direction = self._problem.direction(function) * (1 if weight > 0 else -1)
-                    new_nodes[node] = self._rewritten(node, _Setting(function, direction))
+                    new_nodes[node] = self._rewritten(node, _Setting(function, direction, always_counts=is_objective))
             self._replace_terms(function, new_nodes)
         if self._tight:
             for function in self._of_leader:
@@ -117,13 +119,21 @@ class _Lifter:
 
         opcode, *operands = graph.nodes[node]
         guards_domain = setting.guards_domain or opcode in (POWER, *_RISING_ON_THEIR_DOMAIN)
-        new_operands = [
-            self._rewritten(
-                operand, _Setting(setting.function, setting.direction * slope, setting.depth + 1, guards_domain)
+        new_operands = []
+        for place, (operand, slope) in enumerate(zip(operands, self._slopes(node, setting))):
+            always_counts = setting.always_counts and self._is_never_flat(opcode, operands, place)
+            inner = _Setting(
+                setting.function, setting.direction * slope, setting.depth + 1, guards_domain, always_counts
             )
-            for operand, slope in zip(operands, self._slopes(node, setting))
-        ]
+            new_operands.append(self._rewritten(operand, inner))
         return node if new_operands == operands else graph.apply(opcode, *new_operands)
+
+    def _is_never_flat(self, opcode: int, operands: list[int], place: int) -> bool:
+        """In the operand at this place."""
+        if opcode != MULTIPLY:
+            return opcode in (SUM, SUBTRACT, NEGATE)
+        weight = self._problem.shape_of(operands[1 - place])
+        return weight.low > 0 or weight.high < 0
 
     def _slopes(self, node: int, setting: _Setting) -> list[int]:
         """For each operand, 1 if the node rises with it, -1 if it falls, or 0, for any value that it may be given.
@@ -167,12 +177,12 @@ class _Lifter:
         nodes = self._undominated(pieces)
         if len(nodes) == 1:
             return self._rewritten(nodes[0], setting._replace(depth=setting.depth + 1))
-        if setting.direction != pieces.direction or not self._may_lift(kink, pieces, owner):
+        if setting.direction != pieces.direction or not self._may_lift(kink, pieces, setting.function):
             return kink
         if problem.epigraphs.get((owner, kink)) not in problem.variables:
             problem.epigraphs[owner, kink] = self._add_epigraph(kink, nodes, setting)
         variable = self._graph.variable(problem.epigraphs[owner, kink])
-        if owner != LEADER and setting.function.role is Role.OBJECTIVE and kink in setting.function.formula.terms:
+        if owner != LEADER and setting.always_counts:
             self._tight[kink] = variable
         return variable
 
@@ -186,12 +196,14 @@ class _Lifter:
             return [first]
         return list(ranges)
 
-    def _may_lift(self, kink: int, pieces: Pieces, owner: int) -> bool:
+    def _may_lift(self, kink: int, pieces: Pieces, function: Function) -> bool:
         problem = self._problem
+        owner = function.owner
         columns = self._graph.variables_of(kink)
         is_convex = all(self._is_convex_in(node, pieces.direction, owner) for node in pieces.nodes)
         if owner != LEADER:
-            return is_convex and owner in problem.owners_in(columns)
+            # In the objective, a kink that it cannot move changes nothing. In a row, it hides that the row is linear.
+            return is_convex and (function.is_constraint or owner in problem.owners_in(columns))
         # The leader's variable would have to serve every best response at once, and the worst of a sum is not the sum
         # of the worst.
         if problem.rules.pessimistic and problem.is_on_responses(columns):

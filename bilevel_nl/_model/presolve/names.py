@@ -14,7 +14,6 @@ from .working import Function, Role, WorkingProblem
 
 _MOST_COPIES_OF_A_SUM = 4  # in rows and terms: both objectives and two limits. With more, the variable saves work
 _LONGEST_SHORT_SUM = 4  # terms. A sum that is no longer multiplies the size of what uses it by no more
-_NOMINAL_BOUND = 1e4  # on an objective: from here on, likely to be there only since some solver wanted a bound
 
 
 class Definition(NamedTuple):
@@ -124,9 +123,9 @@ def _is_a_total(problem: WorkingProblem, definition: Definition) -> bool:
 
 
 def without_nominal_bounds(problem: WorkingProblem, definition: Definition) -> tuple[Function, tuple[float, float]]:
-    """An objective's bounds, as a row on y, would hide the problem's structure. Those that seem idle are dropped.
+    """An objective's bounds, as a row on y, would hide the problem's structure. They are seldom meant to bind.
 
-    That is a relaxation, so every bound on F holds, and the final check on the file refuses any point that breaks them.
+    To drop them is a relaxation, so every bound on F holds, and the final check refuses any point that breaks them.
     A follower's bound on its bad side only says at which x it has a response: a better response meets it too. Its
     bound on the good side stays, and so do both if they could change its prices or which ties the leader must fear.
 
@@ -145,14 +144,9 @@ def without_nominal_bounds(problem: WorkingProblem, definition: Definition) -> t
 
     variable = problem.variables[column]
     falls = problem.sense[row.owner] * own[0].formula.linear[column] > 0
-    good, bad = (variable.lower, variable.upper) if falls else (variable.upper, variable.lower)
-    drops_bad = bad == 0 or abs(bad) >= _NOMINAL_BOUND
-    drops_good = row.owner == LEADER and abs(good) >= _NOMINAL_BOUND
-    if drops_good:
-        watched = (good, math.inf) if falls else (-math.inf, good)
+    if row.owner == LEADER:
+        watched = (variable.lower, math.inf) if falls else (-math.inf, variable.upper)
+        return replace(remainder, lower=-math.inf, upper=math.inf), watched
     # With a positive coefficient, a lower bound of the variable is an upper limit of the rest of the row.
     good_is_upper = falls == (row.formula.linear[column] > 0)
-    drops_lower, drops_upper = (drops_bad, drops_good) if good_is_upper else (drops_good, drops_bad)
-    lower = -math.inf if drops_lower else remainder.lower
-    upper = math.inf if drops_upper else remainder.upper
-    return replace(remainder, lower=lower, upper=upper), watched
+    return (replace(remainder, lower=-math.inf) if good_is_upper else replace(remainder, upper=math.inf)), watched

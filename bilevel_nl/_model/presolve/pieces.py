@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from bilevel_nl._core.tolerances import ROUNDING
-from bilevel_nl._io.operators import IF, NEGATE, OPCODE, OPERATORS, PIECEWISE, SUBTRACT, SUM
+from bilevel_nl._io.operators import NEGATE, OPCODE, OPERATORS, PIECEWISE, SUBTRACT, SUM
 
-from .term_sums import TermGraph, TermSum
+from .term_sums import TermGraph
 
 _ABS, _MAX, _MIN, _LESS, _SQRT = (OPCODE[name] for name in ("abs", "max", "min", "less", "sqrt"))
-_SIGN_WHERE_TRUE = {OPCODE["<"]: -1, OPCODE["<="]: -1, OPCODE[">="]: 1, OPCODE[">"]: 1}  # of left less right
 
 
 class Pieces(NamedTuple):
@@ -20,7 +18,7 @@ def may_be_kink(graph: TermGraph, node: int) -> bool:
     opcode = graph.nodes[node][0]
     if opcode == _SQRT:
         return graph.is_square(graph.nodes[node][1])
-    return opcode in (_ABS, _MAX, _MIN, _LESS, PIECEWISE, IF)
+    return opcode in (_ABS, _MAX, _MIN, _LESS, PIECEWISE)
 
 
 def pieces_of(graph: TermGraph, node: int) -> Pieces | None:
@@ -34,8 +32,6 @@ def pieces_of(graph: TermGraph, node: int) -> Pieces | None:
         return Pieces([graph.apply(SUBTRACT, *operands), graph.number(0)], 1)
     if opcode == PIECEWISE:
         return _lines_of_piecewise(graph, operands)
-    if opcode == IF:
-        return _branches_of_if(graph, *operands)
     return Pieces(operands, 1 if opcode == _MAX else -1)
 
 
@@ -53,29 +49,3 @@ def _lines_of_piecewise(graph: TermGraph, operands: list[int]) -> Pieces | None:
         value = OPERATORS[PIECEWISE].value(*numbers, on_line)
         lines.append(graph.apply(SUM, graph.times(slope, argument), graph.number(value - slope * on_line)))
     return Pieces(lines, 1 if slopes[0] <= slopes[-1] else -1)
-
-
-def _branches_of_if(graph: TermGraph, test: int, then: int, otherwise: int) -> Pieces | None:
-    """`if a >= b then p else q` is max(p, q) if p - q = k (a - b) for a k > 0, and min(p, q) for a k < 0."""
-    comparison, *sides = graph.nodes[test]
-    if comparison not in _SIGN_WHERE_TRUE:
-        return None
-    jump = graph.formula_of(graph.apply(SUBTRACT, then, otherwise))
-    margin = graph.formula_of(graph.apply(SUBTRACT, *sides))
-    if jump.terms or margin.terms:  # a branch may be undefined where it is not taken
-        return None
-    ratio = _ratio(jump, margin)
-    if ratio is None or graph.formula_of(then).terms:
-        return None
-    return Pieces([then, otherwise], 1 if ratio * _SIGN_WHERE_TRUE[comparison] > 0 else -1)
-
-
-def _ratio(first: TermSum, second: TermSum) -> float | None:
-    """The k for which first = k second, to rounding, if there is one. Both are affine."""
-    if not second.linear or first.linear.keys() != second.linear.keys():
-        return None
-    ratio, *others = (weight / second.linear[column] for column, weight in first.linear.items())
-    if any(abs(other - ratio) > ROUNDING * abs(ratio) for other in others):
-        return None
-    size = first.constant_size + abs(ratio) * second.constant_size
-    return ratio if abs(first.constant - ratio * second.constant) <= ROUNDING * size else None

@@ -89,6 +89,19 @@ class TermSum:
         except (OverflowError, ValueError):
             return math.nan
 
+    def factored(self) -> int | None:
+        """As a node p (a + b'v) + constant, if it has products and all its terms share a variable p."""
+        graph = self.graph
+        if not self.terms or len(self.linear) > 1 or not all(map(graph.is_product, self.terms)):
+            return None
+        in_all = (column for column, nodes in self.terms_with.items() if len(nodes) == len(self.terms))
+        factor = next((column for column in in_all if not self.linear or column in self.linear), None)
+        if factor is None:
+            return None
+        partners = {column: self.terms[nodes[0]] for column, nodes in self.terms_with.items() if column != factor}
+        rest = TermSum(graph, self.linear.get(factor, 0.0), partners).node
+        return graph.apply(SUM, graph.apply(MULTIPLY, graph.variable(factor), rest), graph.number(self.constant))
+
     def without(self, column: int) -> TermSum:
         """Less its linear term in one variable."""
         linear = {other: weight for other, weight in self.linear.items() if other != column}
@@ -189,7 +202,7 @@ class TermGraph(Graph):
     def is_product(self, node: int) -> bool:
         """Of two different variables."""
         opcode, *operands = self.nodes[node]
-        return opcode == MULTIPLY and all(self.column_at(operand) is not None for operand in operands)
+        return opcode == MULTIPLY and len({self.column_at(operand) for operand in operands} - {None}) == 2
 
     def is_square(self, node: int) -> bool:
         opcode, *operands = self.nodes[node]

@@ -145,6 +145,9 @@ class WorkingProblem:
             shape = self.shape_of(node)
             low += weight * (shape.low if weight > 0 else shape.high)
             high += weight * (shape.high if weight > 0 else shape.low)
+        if (factored := formula.factored()) is not None:
+            shape = self.shape_of(factored)
+            return max(low, shape.low), min(high, shape.high)
         return low, high
 
     def shape_of(self, root: int, owner: int | None = None) -> Shape:
