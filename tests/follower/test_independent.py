@@ -161,3 +161,57 @@ def test_a_term_belongs_to_its_owner_though_it_mentions_anothers_variable(write)
     )
     assert not run.structure.is_equilibrium
     assert run.levels.followers.best_response(np.zeros(4)).z[1] == pytest.approx(0, abs=1e-9)
+
+
+NORM = "sqrt((a - x)^2 + b^2) + a / 2"  # least at its apex, a = x and b = 0
+BALL = "s.t. ball: sqrt((a - x - 1)^2 + b^2) <= 1"  # in which a is least at the same point
+
+
+def beside_a_cone(cost, bounds, spelling):
+    """Variables u and v have this cost: as another follower, or as another part of the cone's own, or both."""
+    first, second = f"{L2} suffix follower 1", f"{L2} suffix follower {1 if 'part' in spelling else 2}"
+    objectives = {
+        "follower": f"minimize g: {NORM} {first}; minimize f: {cost} {second};",
+        "row": f"minimize g: a {first}; {BALL} {first}; minimize f: {cost} {second};",
+        "part": f"minimize f: {NORM} + {cost} {first};",
+        "part of a member": f"""minimize f: {NORM} + {cost} {first};
+            var c {L2} suffix follower 2; minimize g: sqrt(c^2 + 1 + x) {L2} suffix follower 2;""",
+    }
+    return f"""var x >= 0, <= 1; var a {first}; var b {first}; var u {bounds} {second}; var v {bounds} {second};
+        minimize F: x + u; {objectives[spelling]}"""
+
+
+def verdict_by_name(run, **values):
+    """Variables that are not named are zero."""
+    return verdict_at(run, *(values.get(run.model.problem.key(0, j), 0) for j in range(run.model.n)))
+
+
+BESIDE_A_CONE = pytest.mark.parametrize("spelling", ["follower", "row", "part", "part of a member"])
+
+
+@BESIDE_A_CONE
+def test_a_flat_cost_does_not_hide_beside_a_cone(write, spelling):
+    """The cost falls all the way to the upper bounds."""
+    run = run_of(write(beside_a_cone("exp(-u * x) + exp(-v)", ">= 0, <= 70", spelling)))
+    best = verdict_by_name(run, x=1, a=1, u=70, v=70)
+    assert (best.passed, best.proved) == (True, True)
+    assert verdict_by_name(run, x=1, a=1, u=69, v=70).fault.endswith("gains by moving u")
+
+
+@BESIDE_A_CONE
+def test_a_cost_with_no_least_value_does_not_hide_beside_a_cone(write, spelling):
+    """It falls for ever along u = v."""
+    run = run_of(write(beside_a_cone("exp(-u - v) + x * (u - v)^2", "", spelling)))
+    assert not any(verdict_by_name(run, x=1, a=1, u=far, v=far).passed for far in (10, 14, 25))
+
+
+def test_followers_with_norms_are_solved_together_and_so_are_those_without(write):
+    run = run_of(write(many(40, "if i mod 2 = 0 then sqrt((y[i] - x)^2 + 1) else cosh(y[i] - x)")))
+    assert [len(piece.player.members) for piece in run.structure.merged.pieces] == [20, 20]
+    assert not any(piece.pieces for piece in run.structure.merged.pieces)
+
+
+def test_a_point_is_compared_with_a_response_that_is_too_flat_to_be_exact(write):
+    run = run_of(write(many(1, "(y[i] - x)^8")))
+    assert verdict_at(run, 0, 0).proved
+    assert verdict_at(run, 0, -0.03).fault.endswith("gains by moving y[1]")

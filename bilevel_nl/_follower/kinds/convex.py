@@ -8,7 +8,7 @@ import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
-from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY
+from bilevel_nl._core.tolerances import RESPONSE_FEASIBILITY, ROUNDING
 from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, is_exact
 from bilevel_nl._follower.residuals import would_move
@@ -48,7 +48,10 @@ class ConvexFollower(Follower):
         if not _is_decisive(response, least, enough):
             return super().finding(enough, thorough)
 
-        moved = would_move(solver, self.z, response) if response.solved and self.provable else None
+        # At a minimum as flat as that of y^8, Newton's method may run out of steps next to the response.
+        value, terms = self.value_and_terms()
+        is_worth_comparing = response.solved or least <= value + ROUNDING * terms
+        moved = would_move(solver, self.z, response) if is_worth_comparing and self.provable else None
         would_pass = moved is None and least >= enough
         if would_pass and (on_a_slope := self._finding_on_a_slope(response, least)) is not None:
             return on_a_slope

@@ -131,11 +131,15 @@ class SplitFollower(Follower):
 
 
 class SeparableFollower(SplitFollower):
-    """Not smooth and convex, but in independent pieces. Six with two minima each need 12 solves, not 64."""
+    """In independent pieces that no one solve settles. Six with two minima each need 12 solves, not 64."""
 
     def applies(self) -> bool:
-        structure = self.solver.structure
-        return bool(self.solver.pieces) and not (self.solver.objective.smooth and structure.is_convex_at(self.z))
+        solver = self.solver
+        if not solver.pieces:
+            return False
+        return solver.player.norms is not None or not (
+            solver.objective.smooth and solver.structure.is_convex_at(self.z)
+        )
 
     @property
     def solvers(self) -> list[PlayerSolver]:

@@ -181,8 +181,13 @@ class FollowerStructure:
         player = self.player
         y = player.variables
         by_rows = player.rows.pattern.take_columns(y)
-        by_gradient = player.field.pattern.take_columns(y) + Sparse.identity(len(y))
-        links = [by_rows, by_gradient]
+        norms = player.norms
+        if norms is None or player.objective is None:
+            links = [by_rows, player.field.pattern.take_columns(y) + Sparse.identity(len(y))]
+        else:  # which spares a dense Hessian
+            by_gradient = norms.objective.gradient_functions(y).pattern.take_columns(y) + Sparse.identity(len(y))
+            entries = norms.arguments.pattern.take_columns(y)
+            links = [by_rows, by_gradient, Sparse.of((len(norms), len(y)), norms.norm_of[entries.row], entries.column)]
         if player.terms is not None:  # a jump joins variables without showing in any derivative
             links.append(player.terms.take_columns(y))
         blocks = Sparse.stack(links).blocks()[: len(y)]
@@ -217,17 +222,33 @@ class FollowerStructure:
     def pieces(self) -> list[FollowerStructure]:
         """What it is best solved in; none if that is as a whole.
 
-        All its smooth convex blocks make one piece, since one solve settles them. MILPs go in batches, and any other
-        block is alone.
+        All its smooth convex blocks make one piece, which is cut again only if it has norms. MILPs go in batches, and
+        any other block is alone.
         """
         others = {block: piece for batch in self.sort_blocks() for block, piece in batch.items()}
         if not others:
-            return []
+            return self._apart_by_norms()
         easy = [block for block in np.flatnonzero(~self._splitter.has_integers).tolist() if block not in others]
         return [self.piece(easy, convex=True), *others.values()] if easy else list(others.values())
 
+    def _apart_by_norms(self) -> list[FollowerStructure]:
+        """Of smooth convex blocks: those with norms and those without, and alone each member with parts of both sorts.
+
+        The solve for cones would stop early on a flat part, and would not see that one has no best response.
+        """
+        player = self.player
+        if player.norms is None or not self._can_be_split:
+            return []
+        in_norms = player.norms.arguments.pattern.take_columns(player.variables).column
+        is_conic = np.isin(self.part_of, self.part_of[in_norms])
+        if is_conic.all() or not is_conic.any():
+            return []
+        conic, plain = self._block_of[is_conic], self._block_of[~is_conic]
+        groups = [np.setdiff1d(conic, plain), np.setdiff1d(plain, conic), *np.intersect1d(conic, plain)[:, None]]
+        return [self.piece(blocks.tolist(), convex=True) for blocks in groups if len(blocks)]
+
     @property
-    def _takes_one_solve(self) -> bool:
+    def _is_smooth_and_convex(self) -> bool:
         player = self.player
         if player.objective is None or len(player.integers):
             return False
@@ -235,7 +256,7 @@ class FollowerStructure:
 
     def sort_blocks(self) -> Iterator[dict[int, FollowerStructure]]:
         """The pieces that are not smooth and convex, by their first blocks. A batch at a time, so a caller can stop."""
-        if self._takes_one_solve or not self._can_be_split:
+        if self._is_smooth_and_convex or not self._can_be_split:
             return
         has_integers = self._splitter.has_integers
         if has_integers.any() and self.is_linear and self._splitter.count <= _BLOCKS_IN_A_BATCH:
@@ -247,12 +268,12 @@ class FollowerStructure:
 
     def _others_among(self, batch: list[int]) -> dict[int, FollowerStructure]:
         together = self.piece(batch)
-        if together._takes_one_solve:
+        if together._is_smooth_and_convex:
             return {}
         if len(batch) == 1 or (len(together.player.integers) and together.is_linear):
             return {batch[0]: together}
         alone = {block: self.piece([block]) for block in batch}
-        return {block: piece for block, piece in alone.items() if not piece._takes_one_solve}
+        return {block: piece for block, piece in alone.items() if not piece._is_smooth_and_convex}
 
     # Linking variables: those of others on which its best response depends
 
