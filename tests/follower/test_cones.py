@@ -231,3 +231,43 @@ def test_independent_followers_with_cones(solve):
     )
     assert result.verified.follower == "proved"
     assert result.leader_objective == pytest.approx(10 * math.sqrt(2), abs=1e-6)
+
+
+@pytest.mark.parametrize("left", ["(p - 3e6)^2 - 0.09", "(p - 3e6) * (p - 3000000.6)", "(p - 3e6 * x)^2 - 0.09 * x^2"])
+def test_a_hyperbola_far_from_the_origin_is_no_cone(write, left):
+    assert not follower_of(write(shrinkage(f"{left} <= t^2"))).is_convex
+
+
+def test_a_double_well_far_from_the_origin_is_not_convex(write):
+    text = f"var x >= 0, <= 1; var p {L2}; minimize F: x + p; minimize f: ((p - 3e7)^2 - 4)^2 {L2};"
+    assert not follower_of(write(text)).is_convex
+
+
+@pytest.mark.parametrize("row", ["t >= 0", "t - s >= 0"])
+def test_a_priced_row_gives_no_sign(write, row):
+    """At the apex the row alone bears t's cost, and a norm could take any share of that."""
+    text = shrinkage("p^2 + q^2 <= t^2", t="", more=f"var s >= 0, {L2}; var price suffix multiplier 1;")
+    assert follower_of(write(f"{text} floor: {row} {L2};".replace(" suffix multiplier 1", ""))).is_convex
+    assert not follower_of(write(f"{text} floor: {row} {L2} suffix multiplier 1;")).is_convex
+
+
+@pytest.mark.parametrize(("sense", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_at_the_apex_the_dual_goes_to_what_gave_the_sign(solve, sense, sign):
+    """The follower is at the apex of both cones for nothing, so raising either floor costs it just 3 a unit."""
+    result = solve(
+        f"""var x >= 1, <= 2; var p {L2}; var q {L2}; var t >= 0, {L2}; var s {L2}; minimize F: x;
+        {sense} f: {sign} * (3 * t + 3 * (s - x) + p^2 + q^2) {L2};
+        one: p^2 <= 4 * t^2 {L2}; two: q^2 <= (s - x)^2 {L2}; floor: 2 * x - 2 * s <= 0 {L2};""",
+        search="local",
+    )
+    assert result.reduced_costs["t"] == pytest.approx(3 * sign, abs=1e-5)
+    assert result.multipliers["floor"] == pytest.approx(-1.5 * sign, abs=1e-5)
+
+
+def test_small_units_are_not_the_apex(solve):
+    """t = 3e-9, so the dual is t's cost over the row's slope, -2 t."""
+    result = solve(
+        f"""var x >= 3e-9, <= 9e-9; var p >= -1e-8, <= 1e-8, {L2}; var t >= 0, <= 1e-8, {L2};
+        minimize F: 1e9 * x; minimize f: 6e9 * t {L2}; cone: p^2 - t^2 <= 0 {L2}; need: p >= x {L2};"""
+    )
+    assert result.multipliers["cone"] == pytest.approx(-1e18, rel=1e-5)

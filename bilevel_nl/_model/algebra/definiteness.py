@@ -1,5 +1,7 @@
 """Whether a sparse symmetric matrix is positive semidefinite, whatever the units of its variables."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bilevel_nl._core.tolerances import EPSILON, ROUNDING
@@ -8,6 +10,13 @@ from .sparse import Sparse
 
 _DEFINITE_EIGENVALUE = 1e-8  # the least, with a unit diagonal, that counts as positive: half the digits of a double
 _DENSE_EIGENVALUE_ROWS = 1000  # they take cubic time, so a larger matrix is worth importing SciPy to factorise
+_MOST_WEIGHT_SPREAD = 1e6  # the rounding of the largest weight then leaves the smallest half of its digits
+
+
+def are_of_like_size(weights: Iterable[float]) -> bool:
+    """Of a quadratic that is multiplied out. If not, its rounding may hide a remainder, as in (y - 1e7)^2 - 1."""
+    sizes = [abs(weight) for weight in weights if weight]
+    return max(sizes, default=0) <= _MOST_WEIGHT_SPREAD * min(sizes, default=0)
 
 
 def is_semidefinite(matrix: Sparse, strictly: bool = False) -> bool:

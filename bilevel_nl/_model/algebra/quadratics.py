@@ -7,7 +7,7 @@ import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
 
-from .definiteness import is_semidefinite
+from .definiteness import are_of_like_size, is_semidefinite
 from .normal_form import ONE, Expression, Part
 from .orders import Orders
 from .shapes import AFFINE, CONCAVE, CONVEX, UNKNOWN_CURVATURE, UNKNOWN_SHAPE, Shape, shape_of
@@ -53,7 +53,7 @@ def shape_of_quadratic(terms: list[Part]) -> Shape:
     """The sum is v'M v / 2, where v has the terms of the factors, each affine in y, and among them the number 1.
 
     It is convex if M is semidefinite in the entries of v that have y. If all of M is, the sum is |M^(1/2) v|^2 / 2,
-    the square of a convex function.
+    the square of a convex function. That gives a sign, so it must hold by a margin where rounding could hide a term.
     """
     products = [(factors, weight) for term, weight in terms if (factors := two_factors(term)) is not None]
     if sum(len(left.terms) * len(right.terms) for (left, right), _ in products) > _MOST_MULTIPLIED_ENTRIES:
@@ -66,7 +66,7 @@ def shape_of_quadratic(terms: list[Part]) -> Shape:
         entries += [(positions[a.key], positions[b.key], weight * p * q) for a, p in left.terms for b, q in right.terms]
     half = Sparse.from_entries((len(positions), len(positions)), entries)
     matrix = (half + half.T).canonical(ROUNDING)
-    if is_semidefinite(matrix):
+    if is_semidefinite(matrix, strictly=not are_of_like_size(weight for _, _, weight in entries)):
         return shape_of(CONVEX, 0, math.inf, _SQUARED_NORM)
 
     columns = indices(sorted(with_y))

@@ -15,6 +15,7 @@ import numpy as np
 
 from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._io.expansion import Expansion, expand
+from bilevel_nl._model.algebra.definiteness import are_of_like_size
 from bilevel_nl._model.algebra.sparse import Indices, Mask, Sparse, Vector, indices
 
 from .terms import AFFINE_NODE, CURVED_NODE, FREE_NODE, SQRT, TermReader, under_root
@@ -107,7 +108,7 @@ def _signed_root(reader: TermReader, factors: list[int]) -> tuple[int, int]:
 
 
 def _multiplied_out(reader: TermReader, form: _Form) -> _Form | None:
-    """The same form in the summands of its atoms. None if that changes nothing, or is too long."""
+    """The same form in the summands of its atoms. None if that changes nothing, is too long, or may lose a term."""
     summands = {}
     for atom in dict.fromkeys(atom for a, b, _ in form for atom in (a, b)):
         expansion = expand(reader.graph, atom, with_products=False)
@@ -118,7 +119,8 @@ def _multiplied_out(reader: TermReader, form: _Form) -> _Form | None:
         return None
     if sum(len(summands[a]) * len(summands[b]) for a, b, _ in form) > _MOST_MULTIPLIED_OUT:
         return None
-    return [(c, d, weight * p * q) for a, b, weight in form for c, p in summands[a] for d, q in summands[b]]
+    products = [(c, d, weight * p * q) for a, b, weight in form for c, p in summands[a] for d, q in summands[b]]
+    return products if are_of_like_size(weight for _, _, weight in products) else None
 
 
 # From a form to squares

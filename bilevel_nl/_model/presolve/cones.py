@@ -22,7 +22,7 @@ from bilevel_nl._model.cones.squares import as_squares, norm_arguments
 from bilevel_nl._model.cones.terms import FREE_NODE, TermReader, under_root
 from bilevel_nl._model.partition import LEADER
 
-from .signs import KnownSigns
+from .signs import Floor, KnownSigns
 from .term_sums import LostDigitsError, TermSum
 from .way_back import Addition, Duals, Step
 from .working import Function, Role, Variable, WorkingProblem
@@ -32,17 +32,26 @@ from .working import Function, Role, Variable, WorkingProblem
 class ConeAsNorm(Step):
     """The row as written, less its limit, was (N - T) (N + T) / `divisor`. Its dual follows by the chain rule.
 
-    At the apex, a row of squares has no finite dual, and gets zero.
+    At the apex, a row of squares has no finite dual, and gets zero. The norm's row also kept T >= 0 there, so its
+    dual goes to what does that in the file.
     """
 
     row: int
     width: TermSum  # N + T
     divisor: TermSum
+    apex_width: float  # a width that is within the accuracy of a point
+    floor: Floor  # of T
 
     def undo(self, duals: Duals) -> None:
         width = self.width.value(duals.values)
-        rate = self.divisor.value(duals.values) / width if width > POINT_ACCURACY else 0.0
-        duals.rows[self.row] *= rate
+        if width > self.apex_width:
+            duals.rows[self.row] *= self.divisor.value(duals.values) / width
+            return
+        for column, weight in self.floor.bounds.items():
+            duals.bounds[column] -= weight * duals.rows[self.row]
+        for row, weight in self.floor.rows.items():
+            duals.rows[row] -= weight * duals.rows[self.row]
+        duals.rows[self.row] = 0.0
 
 
 def write_cones_as_norms(problem: WorkingProblem) -> None:
@@ -91,23 +100,27 @@ def _rewrite_if_cone(problem: WorkingProblem, row: Function, signs: KnownSigns) 
         row.lower, row.upper = -math.inf, 0.0
         problem.rewrite(row, graph.formula_of(reader.total([(norm, 1), (axis, -1)])))
         width = graph.formula_of(reader.total([(norm, 1), (axis, 1)]))
-        problem.steps.append(ConeAsNorm(row.number, width, graph.formula_of(reader.times(side, factor))))
+        divisor = graph.formula_of(reader.times(side, factor))
+        apex_width = POINT_ACCURACY * min(1.0, _natural_size(problem, axis))
+        floor = signs.floor_of(graph.formula_of(axis), row.owner) if a == b else Floor({}, {})
+        problem.steps.append(ConeAsNorm(row.number, width, divisor, apex_width, floor))
         problem.counts["cone"] += 1
         return
 
 
+def _natural_size(problem: WorkingProblem, node: int) -> float:
+    """Of its terms, with each variable at its own natural size."""
+    formula = problem.graph.formula_of(node)
+    sizes = {column: 2.0 ** problem.variables[column].log_size for column in formula.variables}
+    of_nodes = problem.graph.evaluate(problem.graph.below(formula.terms), sizes)
+    parts = [weight * sizes[column] for column, weight in formula.linear.items()]
+    parts += [weight * of_nodes[term] for term, weight in formula.terms.items()]
+    return sum(map(abs, [formula.constant, *parts]))
+
+
 def _balance(problem: WorkingProblem, a: int, b: int) -> float:
     """A power of two c that gives c a and b / c like sizes. Otherwise the smaller would be lost in their sum."""
-
-    def size(node: int) -> float:
-        formula = problem.graph.formula_of(node)
-        sizes = {column: 2.0 ** problem.variables[column].log_size for column in formula.variables}
-        of_nodes = problem.graph.evaluate(problem.graph.below(formula.terms), sizes)
-        parts = [weight * sizes[column] for column, weight in formula.linear.items()]
-        parts += [weight * of_nodes[term] for term, weight in formula.terms.items()]
-        return sum(map(abs, [formula.constant, *parts]))
-
-    size_of_a, size_of_b = size(a), size(b)
+    size_of_a, size_of_b = _natural_size(problem, a), _natural_size(problem, b)
     if not 0 < size_of_a * size_of_b < math.inf:
         return 1.0
     return 2.0 ** int(math.log2(size_of_b / size_of_a) / 2)

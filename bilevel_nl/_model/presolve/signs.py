@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,15 @@ from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.cones.terms import TermReader
 from bilevel_nl._model.partition import LEADER
 
-from .working import Function, WorkingProblem
+from .term_sums import TermSum
+from .working import Function, Role, WorkingProblem
+
+
+class Floor(NamedTuple):
+    """The weights with which the slopes of some bounds and rows add up to those of a formula."""
+
+    bounds: dict[int, float]
+    rows: dict[int, float]
 
 
 class KnownSigns:
@@ -20,6 +30,8 @@ class KnownSigns:
 
     A follower's own rows hold wherever it has a choice, in either form of a cone. The other such rows can bound only x
     and other followers' variables, and hold at every point that matters.
+
+    A priced row gives no sign. The norm would imply that row, and so could take a share of its dual.
     """
 
     def __init__(self, problem: WorkingProblem) -> None:
@@ -31,7 +43,7 @@ class KnownSigns:
         return TermReader(self._problem.graph, own, *self._box)
 
     def _is_usable(self, row: Function) -> bool:
-        if row.formula.terms or not row.is_constraint:
+        if row.formula.terms or row.role is not Role.CONSTRAINT:
             return False
         return self._problem.owners_in(row.formula.linear) <= {LEADER, row.owner}
 
@@ -65,13 +77,30 @@ class KnownSigns:
         weights = np.array(list(formula.linear.values()))
         lower, upper = self._box
         ranges = [np.sort([weights * lower[columns], weights * upper[columns]], axis=0).sum(axis=1)]
-        for row in self._problem.uses(columns[0]):
-            if row.owner == owner and self._is_usable(row) and row.formula.linear.keys() == formula.linear.keys():
-                ratios = weights / [row.formula.linear[column] for column in columns]
-                if np.ptp(ratios) <= ROUNDING * abs(ratios[0]):
-                    ranges.append(np.sort(ratios[0] * (np.array([row.lower, row.upper]) - row.formula.constant)))
+        ranges += [ends for _, _, ends in self._parallel_rows(formula, owner)]
 
         noise = ROUNDING * abs(formula.constant)
         if any(formula.constant + low >= -noise for low, _ in ranges):
             return 1
         return -1 if any(formula.constant + high <= noise for _, high in ranges) else 0
+
+    def _parallel_rows(self, formula: TermSum, owner: int) -> Iterator[tuple[Function, float, Vector]]:
+        """Each with the formula's slopes over its own, and the range that it leaves to the formula's linear part."""
+        for row in self._problem.uses(next(iter(formula.linear))):
+            if row.owner == owner and self._is_usable(row) and row.formula.linear.keys() == formula.linear.keys():
+                ratios = [weight / row.formula.linear[column] for column, weight in formula.linear.items()]
+                if np.ptp(ratios) <= ROUNDING * abs(ratios[0]):
+                    yield row, ratios[0], np.sort(ratios[0] * (np.array([row.lower, row.upper]) - row.formula.constant))
+
+    def floor_of(self, formula: TermSum, owner: int) -> Floor:
+        """What stops a linear formula at zero: its variables' bounds, or one row. It is empty if neither does."""
+        if formula.terms or not formula.linear:
+            return Floor({}, {})
+        noise = ROUNDING * abs(formula.constant)
+        if abs(self._problem.range_of(formula)[0]) <= noise:
+            variables = self._problem.variables
+            return Floor({j: slope for j, slope in formula.linear.items() if variables[j].owner == owner}, {})
+        for row, ratio, (low, _) in self._parallel_rows(formula, owner):
+            if abs(formula.constant + low) <= noise:
+                return Floor({}, {row.number: ratio})
+        return Floor({}, {})
