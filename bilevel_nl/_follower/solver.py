@@ -116,6 +116,11 @@ class PlayerSolver:
                 self._subgroups[number] = self._solver_of(self.structure.piece(blocks.tolist(), convex))
             yield self._with_own_limits(self._subgroups[number])
 
+    def smaller(self) -> list[PlayerSolver]:
+        """Its pieces, or else a few groups that have all its members. Empty if it has neither."""
+        count = len(self.player.members)
+        return self.pieces or (list(self.subgroups(np.ones(count, dtype=bool))) if count > 1 else [])
+
     def part(self, positions: Indices) -> PlayerSolver:
         """The player with only these of its variables free, and the rows that they are in. Its points are as long."""
         key = positions.tobytes()

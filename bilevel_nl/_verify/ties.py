@@ -20,7 +20,7 @@ from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.faces import face_limits
 from bilevel_nl._model.algebra.functions import Functions
-from bilevel_nl._model.algebra.sparse import Sparse, Vector, indices, largest
+from bilevel_nl._model.algebra.sparse import Indices, Sparse, Vector, indices, largest
 from bilevel_nl._model.mpec import Lpec
 
 _VERTEX_ASCENTS = 5  # from each direction, for a function that no one solve maximises
@@ -46,7 +46,15 @@ def worst_response(solver: PlayerSolver, z: Vector, tie: float, work: float = np
     if solver.player.objective is None or not solver.structure.is_convex_at(z):
         return None
     if not solver.structure.is_at_most_quadratic:
-        return the_only_one if follower_at(solver, z).is_only_response() else None
+        # To go through many followers takes a solve for each, which a search with a budget cannot afford.
+        may_tie = _variables_that_may_tie(solver, z, by_piece=work == np.inf and solver.structure.is_convex)
+        if may_tie is None:
+            return None
+        if not len(may_tie):
+            return the_only_one
+        solver = solver.part(np.flatnonzero(np.isin(solver.y, may_tie)))
+        if not solver.structure.is_at_most_quadratic:
+            return None
 
     no_multipliers = np.zeros(len(solver.player.rows))
     hessian = certain_hessian(solver, z, no_multipliers)
@@ -60,6 +68,24 @@ def worst_response(solver: PlayerSolver, z: Vector, tie: float, work: float = np
     if responses.is_one_point():
         return the_only_one
     return _with_coupling_rows(solver, responses, z, responses.highest(solver.bilevel.objective))
+
+
+def _variables_that_may_tie(solver: PlayerSolver, z: Vector, by_piece: bool) -> Indices | None:
+    """Those of the pieces that are LPs or QPs; None unless every other piece is proved to have one best response.
+
+    The set of best responses is the product of the pieces' sets. So all the other variables stay as they are in z.
+    """
+    if solver.structure.is_at_most_quadratic:
+        return solver.y
+    if follower_at(solver, z).is_only_response():
+        return indices([])
+    found = []
+    for piece in solver.smaller() if by_piece else []:
+        columns = piece.player.whereabouts.columns
+        if (own := _variables_that_may_tie(piece, z[columns], by_piece)) is None:
+            return None
+        found.append(columns[own])
+    return np.concatenate(found) if found else None
 
 
 def _with_coupling_rows(solver: PlayerSolver, responses: _BestResponses, z: Vector, worst: Worst) -> Worst:
