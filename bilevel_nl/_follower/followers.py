@@ -14,7 +14,7 @@ from bilevel_nl._core.clock import Clock
 from bilevel_nl._core.tolerances import FEASIBILITY
 from bilevel_nl._follower.kinds.table import follower_at
 from bilevel_nl._model.algebra.sparse import Vector
-from bilevel_nl._model.bilevel import Multipliers
+from bilevel_nl._model.bilevel import Member, Multipliers
 from bilevel_nl._model.structure.problem import Structure
 
 from .duals import fit_prices
@@ -59,6 +59,7 @@ class Followers:
         self.custom = custom
         self.players = [PlayerSolver(follower, clock, seed, proof_work) for follower in structure.followers]
         self.statuses: set[Status] = set()  # of all responses so far, to explain a failure
+        self._last_points: dict[Status, Vector] = {}  # at which a response had each status
         self._optimistic_choice = OptimisticChoice(self.bilevel, clock)
 
     @property
@@ -84,10 +85,22 @@ class Followers:
             response = Response(equilibrium.status, equilibrium.point, equilibrium.multipliers)
         else:
             response = self._optimum(self.merged, z, settings)
-        self.statuses.add(response.status)
+        self.note(response.status, z)
         if self.structure.uses_duals and response.multipliers is not None:
             return replace(response, z=self.bilevel.prices.stated(response.z, response.multipliers))
         return response
+
+    def note(self, status: Status, z: Vector) -> None:
+        """How the search for a response at z's x ended."""
+        self.statuses.add(status)
+        self._last_points[status] = z[: self.bilevel.n].copy()
+
+    def member_with(self, status: Status) -> Member | None:
+        """Of several independent followers, one that has this status alone, at the last x where they had it."""
+        if self.merged is None or len(self.merged.player.members) < 2 or status not in self._last_points:
+            return None
+        member = _member_with(status, self.merged, self._last_points[status])
+        return None if member is None else self.bilevel.members[member.number]
 
     def with_multipliers(self, z: Vector) -> Response:
         """Take z as the response, and estimate its multipliers. Only its feasibility is tested."""
@@ -143,3 +156,13 @@ class Followers:
             best = self._optimistic_choice.among(follower, responses)
         multipliers = gather_multipliers(self.bilevel, [solver.player], [best.multipliers])
         return Response(Status.SOLVED, best.point, multipliers)
+
+
+def _member_with(status: Status, solver: PlayerSolver, z: Vector) -> Member | None:
+    if len(solver.player.members) == 1:
+        return solver.player.members[0]
+    for piece in solver.smaller():
+        own = z[piece.player.whereabouts.columns]
+        if follower_at(piece, own).responses(EXACT_RESPONSE)[0].status is status:
+            return _member_with(status, piece, own)
+    return None

@@ -6,8 +6,9 @@ import numpy as np
 
 from bilevel_nl import __version__
 from bilevel_nl._backends.outcome import Status
-from bilevel_nl._core.errors import Code
+from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._io.problem import ROW
+from bilevel_nl._model.bilevel import Member
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.partition import listing
 from bilevel_nl._model.presolve.chain import Presolved
@@ -171,17 +172,37 @@ def follower_trouble(run: Run) -> list[str]:
         return [_unbounded_follower(run)]
     if Status.INFEASIBLE in statuses:
         model = run.model
-        rows = [row for follower in model.partition.followers for row in follower.rows]
-        names = listing(model.problem, ROW, rows)
+        member = _member_at_fault(run, Status.INFEASIBLE)
+        followers = model.partition.followers if member is None else [model.partition.followers[member.number]]
+        names = listing(model.problem, ROW, [row for follower in followers for row in follower.rows])
         if names:  # with bounds alone each player has feasible responses, and it is their equilibrium that fails
-            return [f"The follower is infeasible at every x tried. Check its rows ({names}) and its bounds."]
+            trouble = _said_of(member, "is infeasible at every x tried")
+            return [f"{trouble}. Check its rows ({names}) and its bounds."]
     return []
 
 
+def _member_at_fault(run: Run, status: Status) -> Member | None:
+    try:
+        return run.levels.followers.member_with(status)
+    except Halt:  # no time is left to tell
+        return None
+
+
+def _said_of(member: Member | None, trouble: str) -> str:
+    """At another x the fault may have been another's."""
+    if member is None:
+        return f"The follower {trouble}"
+    return f"A follower {trouble}. At the last it was {member.label}"
+
+
 def _unbounded_follower(run: Run) -> str:
-    cures = f"Check its sense, bound {run.model.variable_names(run.bilevel.y)}"
-    coupling_rows = np.flatnonzero(run.bilevel.is_coupling_row)[:_COUPLING_ROWS_NAMED]
+    member = _member_at_fault(run, Status.UNBOUNDED)
+    y = run.bilevel.y if member is None else member.variables
+    cures = f"Check its sense, bound {run.model.variable_names(y)}"
+    rows_on_y = run.bilevel.rows.pattern.take_columns(y).row
+    coupling_rows = np.intersect1d(np.flatnonzero(run.bilevel.is_coupling_row), rows_on_y)[:_COUPLING_ROWS_NAMED]
     names = [run.model.row_name(row) for row in coupling_rows]
     if names:
         cures += f", or give level 2 to the rows that should bind it ({', '.join(names)})"
-    return f"The follower is unbounded at every x tried where it is feasible, so it has no best reply. {cures}."
+    trouble = _said_of(member, "is unbounded at every x tried where it is feasible, so it has no best reply")
+    return f"{trouble}. {cures}."

@@ -215,3 +215,42 @@ def test_a_point_is_compared_with_a_response_that_is_too_flat_to_be_exact(write)
     run = run_of(write(many(1, "(y[i] - x)^8")))
     assert verdict_at(run, 0, 0).proved
     assert verdict_at(run, 0, -0.03).fault.endswith("gains by moving y[1]")
+
+
+@pytest.mark.parametrize("presolve", [0, 1])
+def test_the_message_names_the_unbounded_follower(solve, presolve):
+    result = solve(many(12, "if i = 7 then -(1 + x) * y[i] else (y[i] - x)^2", y=">= 0"), presolve=presolve)
+    assert "it was follower 7. Check its sense, bound y[7]." in result.message
+
+
+def test_the_message_names_the_infeasible_follower(solve):
+    rows = f"""var w {{i in I}} {OWN}; s.t. low {{i in I}}: y[i] + w[i] >= x {OWN};
+        s.t. high {{i in I}}: 2 * y[i] + w[i] <= (if i = 2 then -3 else 3) {OWN};"""
+    result = solve(many(3, "y[i]") + rows, presolve=0)
+    assert "it was follower 2. Check its rows (low[2], high[2])" in result.message
+
+
+def test_a_refusal_of_integers_names_the_continuous_follower_that_causes_it(solve):
+    integer = f"var n integer >= 0, <= 4 {L2} suffix follower 3; minimize g: (n - 3 * x)^2 {L2} suffix follower 3;"
+    result = solve(many(2, "if i = 2 then cosh(y[i] - x) else (y[i] - x)^2") + integer)
+    assert result.code == 510
+    assert "that of follower 2 (y[2]) is not; replace it" in result.message
+
+
+def beside_a_tie(cost):
+    """Follower 2 may split one unit between u and v as it likes."""
+    first, second = f"{L2} suffix follower 1", f"{L2} suffix follower 2"
+    return f"""var x >= 0, <= 1; var a {first}; var b {first}; minimize g: {cost} {first};
+        var u >= 0 {second}; var v >= 0 {second}; minimize f: u + v {second}; s.t. unit: u + v >= 1 {second};
+        minimize F: (a - 0.25)^2 + 3 * u + 2 * v;"""
+
+
+@pytest.mark.parametrize("cost", [NORM, "cosh(a - x) + b^2"])
+def test_a_pessimist_holds_the_follower_with_one_reply_and_fears_the_other(solve, cost):
+    """The first takes a = x, and the second at worst u = 1."""
+    result = solve(beside_a_tie(cost), ties="pessimistic")
+    assert result.leader_objective == pytest.approx(3, abs=1e-6)
+
+
+def test_a_pessimist_does_not_hold_a_curved_follower_with_many_replies(solve):
+    assert solve(beside_a_tie("cosh(a + b - x)"), ties="pessimistic").code == 510

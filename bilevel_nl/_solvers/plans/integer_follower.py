@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from bilevel_nl._core.errors import Code, Halt
+from bilevel_nl._model.structure.follower import FollowerStructure
 from bilevel_nl._solvers.exact.bc.form import MixedIntegerForm
 from bilevel_nl._solvers.exact.bc.interdiction import interdiction_of
 from bilevel_nl._solvers.exact.bc.search import branch_and_cut
@@ -64,7 +65,20 @@ def _what_is_lacking(run: Run) -> str:
     if structure.merged is None:
         return "followers that have objectives and do not affect each other"
     if not structure.merged.has_convex_quadratic_objective:
-        return "a follower's objective that is linear or convex quadratic, but for products of x and y"
+        return _lacking_in_objectives(run, structure.merged)
     if not structure.objective_is_at_most_quadratic:
         return "a leader's objective that is linear or quadratic"
     return ""
+
+
+def _lacking_in_objectives(run: Run, followers: FollowerStructure) -> str:
+    """One tree holds all the followers, so the objective at fault may be that of a continuous one."""
+    form = "linear or convex quadratic, but for products of x and y"
+    members = followers.player.members
+    if len(members) > 1:
+        for block, member in enumerate(members):
+            if not followers.piece([block]).has_convex_quadratic_objective:
+                names = run.model.variable_names(member.variables)
+                cure = "replace it by such an objective, or make the integer variables continuous"
+                return f"every follower's objective to be {form}, and that of {member.label} ({names}) is not; {cure}"
+    return f"a follower's objective that is {form}"

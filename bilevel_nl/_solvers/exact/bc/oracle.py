@@ -81,7 +81,7 @@ class ResponseOracle:
         began = clock.work
         outcome = integer_response(followers.merged, point)
         self.work += clock.work - began
-        followers.statuses.add(outcome.status)
+        followers.note(outcome.status, point)
         return outcome
 
     def _ray_cut_from(self, outcome: Outcome) -> Halfspace | None:
