@@ -168,12 +168,13 @@ BALL = "s.t. ball: sqrt((a - x - 1)^2 + b^2) <= 1"  # in which a is least at the
 
 
 def beside_a_cone(cost, bounds, spelling):
-    """Variables u and v have this cost: as another follower, or as another part of the cone's own, or both."""
+    """Variables u and v have this cost: in another follower, in another part of the cone's own, or in its very part."""
     first, second = f"{L2} suffix follower 1", f"{L2} suffix follower {1 if 'part' in spelling else 2}"
     objectives = {
         "follower": f"minimize g: {NORM} {first}; minimize f: {cost} {second};",
         "row": f"minimize g: a {first}; {BALL} {first}; minimize f: {cost} {second};",
         "part": f"minimize f: {NORM} + {cost} {first};",
+        "same part": f"minimize f: {NORM} + {cost} {first}; s.t. idle: a - u <= 500 {first};",
         "part of a member": f"""minimize f: {NORM} + {cost} {first};
             var c {L2} suffix follower 2; minimize g: sqrt(c^2 + 1 + x) {L2} suffix follower 2;""",
     }
@@ -186,7 +187,7 @@ def verdict_by_name(run, **values):
     return verdict_at(run, *(values.get(run.model.problem.key(0, j), 0) for j in range(run.model.n)))
 
 
-BESIDE_A_CONE = pytest.mark.parametrize("spelling", ["follower", "row", "part", "part of a member"])
+BESIDE_A_CONE = pytest.mark.parametrize("spelling", ["follower", "row", "part", "same part", "part of a member"])
 
 
 @BESIDE_A_CONE

@@ -7,7 +7,8 @@ reformulations are valid. The classes here say how to solve and prove it at one 
     VARIATIONAL          VariationalFollower
     INTEGER              SeparableFollower or IntegerFollower
     LINEAR, QUADRATIC    SmoothConvexFollower; or as CONVEX, if f has a kink in x
-    CONVEX               SeparableFollower, ConeFollower, PinnedFollower, SmoothConvexFollower or ConvexFollower
+    CONVEX               SeparableFollower, CurvedConeFollower, ConeFollower, PinnedFollower, SmoothConvexFollower
+                         or ConvexFollower
     NONCONVEX            as CONVEX where it is convex, as x * y^2 is for some x;
                          elsewhere PinnedFollower, SeparableFollower or Follower
 """
@@ -20,6 +21,7 @@ from bilevel_nl._model.algebra.sparse import Vector
 from .base import Follower
 from .cone import ConeFollower
 from .convex import ConvexFollower, SmoothConvexFollower
+from .curved_cone import CurvedConeFollower
 from .integer import IntegerFollower
 from .split import PinnedFollower, SeparableFollower
 from .variational import VariationalFollower
@@ -29,6 +31,7 @@ _KINDS = (
     VariationalFollower,  # all the others need an objective
     SeparableFollower,  # each piece gets its own kind
     IntegerFollower,  # all the rest are continuous
+    CurvedConeFollower,  # a flat term would be lost beside its norms
     ConeFollower,  # a norm has no derivative at its apex, which all the rest would ask for
     PinnedFollower,  # it has no multipliers, which the convex kinds would look for
     SmoothConvexFollower,  # one solve settles it
