@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from support import L2, problem_of, run_of
 
+from bilevel_nl._core.clock import Clock
 from bilevel_nl._follower.conic.point import ConicPoint
 from bilevel_nl._follower.conic.tangent import Tangents
+from bilevel_nl._follower.followers import Followers
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.presolve.chain import presolved
 from bilevel_nl._model.presolve.working import Rules
@@ -271,3 +273,72 @@ def test_small_units_are_not_the_apex(solve):
         minimize F: 1e9 * x; minimize f: 6e9 * t {L2}; cone: p^2 - t^2 <= 0 {L2}; need: p >= x {L2};"""
     )
     assert result.multipliers["cone"] == pytest.approx(-1e18, rel=1e-5)
+
+
+def verdict_on(path, values):
+    """Of the presolved model, at a point of the file."""
+    model = presolved(Model(problem_of(path)), Rules())
+    z = model.reduce(model.original.from_file(np.array(values, dtype=float)))
+    return check(model, Followers(model.structure, Clock(), 0).players, z)
+
+
+def faint_norm(cost, target):
+    """The leader wants a long (p, q), and the follower the shortest, which is (2, 0)."""
+    return f"""var x >= 0, <= 1; var p >= 2, <= 5, {L2}; var q >= -4, <= 4, {L2}; var r {L2};
+        var t <= 9, {L2}; minimize F: x - t; minimize f: {cost} * t + 500 * (r - {target})^2 {L2};
+        cone: sqrt(p^2 + q^2) <= t {L2};"""
+
+
+def test_a_shared_norm_with_a_tiny_cost(solve):
+    result = solve(
+        f"""var x >= 0, <= 1; var p >= 2, <= 5, {L2}; var q >= -4, <= 4, {L2}; var r {L2};
+        minimize F: x - sqrt(p^2 + q^2); minimize f: 1e-7 * sqrt(p^2 + q^2) + 500 * (r - x)^2 {L2};""",
+        search="local",
+    )
+    assert (result.verified.follower, result.leader_objective) == ("proved", pytest.approx(-2, abs=1e-6))
+
+
+@pytest.mark.parametrize("cost", [1e-7, 1e-13])
+def test_a_norm_with_a_tiny_cost_still_moves_its_follower(write, cost):
+    path = write(faint_norm(cost, "x"))
+    assert not verdict_on(path, [0, 2.4, 0.7, 0, 2.5]).passed
+    at_response = verdict_on(path, [0, 2, 0, 0, 2])
+    assert (at_response.passed, at_response.proved) == (True, True)
+
+
+@pytest.mark.parametrize("cost", [1e-7, 1e-13])
+def test_a_tiny_cost_that_is_coupled_to_a_large_one_hides_no_move(write, cost):
+    verdict = verdict_on(write(faint_norm(cost, "p")), [0, 5, 0, 5, 5])
+    assert not (verdict.passed and verdict.proved)
+
+
+def test_a_point_just_outside_a_cone_with_no_interior_is_not_proved(write):
+    """The rows force q = 0. At q = 3e-5 the cone is missed by less than 1e-9."""
+    path = write(
+        f"""var x >= 0, <= 1; var p >= 0, <= 3, {L2}; var q >= -1, <= 1, {L2}; var t >= 0, {L2};
+        minimize F: x - q; minimize f: (p - 2 - x)^2 - q {L2}; cone: p^2 + q^2 <= t^2 {L2}; cap: t <= p {L2};"""
+    )
+    verdict = verdict_on(path, [0, 2, 3e-5, 2])
+    assert not (verdict.passed and verdict.proved)
+
+
+def test_a_huge_multiplier_is_no_far_reply(solve):
+    """At x = 0 the rows leave only s = p = 0."""
+    result = solve(
+        f"""var x >= 0, <= 1; var p {L2}; var s >= 0, {L2}; var t >= 0, <= 4, {L2}; minimize F: 500 * x + p^2;
+        minimize f: (t - 2)^2 - p {L2}; cone: p^2 <= s * t {L2}; cap: s <= x {L2};""",
+        search="local",
+    )
+    assert result.leader_objective == pytest.approx(0, abs=1e-6)
+    assert "far out" not in result.message
+
+
+@pytest.mark.parametrize(("floor", "is_proved"), [(1e-4, False), (0, True)])
+def test_an_asymptote_is_told_from_a_ray_of_ties(solve, floor, is_proved):
+    """f is positive and tends to zero as p grows, unless q may be zero. Then every p >= 0 is best."""
+    result = solve(
+        f"""var x >= 0, <= 1; var p {L2}; var q >= {floor}, {L2}; minimize F: x + {int(is_proved)} * (p - 3)^2;
+        minimize f: sqrt(p^2 + q^2) - p {L2};""",
+        search="local",
+    )
+    assert (result.verified is not None and result.verified.follower == "proved") == is_proved

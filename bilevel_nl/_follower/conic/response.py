@@ -13,6 +13,7 @@ from bilevel_nl._core.tolerances import LAST_DIGITS, RESPONSE_FEASIBILITY, ROUND
 from bilevel_nl._follower.solver import PlayerSolver
 from bilevel_nl._model.algebra.sparse import Vector, largest
 
+from .faint_parts import faint_parts
 from .newton import newton_iterates
 from .point import ConicPoint
 from .tangent import Tangents
@@ -37,10 +38,31 @@ def conic_response(solver: PlayerSolver, z: Vector) -> ConicResponse:
         status, point = solver.interior_program.solve(z, solver.bounds, solver.row_bounds, settings)
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return ConicResponse(solver.as_outcome(point.z, status), Tangents(solver, point))
-        response = by_newton(solver, point)
+        response = with_faint_parts(by_newton(solver, point))
         if response.outcome.solved:
             break
     return response
+
+
+def with_faint_parts(response: ConicResponse) -> ConicResponse:
+    """Each is solved again on its own scale, and the whole then from there. It is exact only if all of them are."""
+    solver, norms = response.tangents.solver, response.tangents.norms
+    z, multipliers, _, directions = (np.copy(vector) for vector in response.tangents.point)
+    slopes = response.tangents.entry_slopes
+    are_exact = []
+    for part, factor in faint_parts(solver, z):
+        columns, rows = part.player.whereabouts
+        is_own = np.isin(norms.norm_of, norms.norm_of[slopes.row[np.isin(solver.y[slopes.column], columns[part.y])]])
+        outcome, tangents = conic_response(part, z[columns])
+        part.player.put(outcome.point, z)
+        multipliers[rows] = outcome.multipliers.rows / factor
+        if is_own.sum() == len(tangents.entries):  # they are read alike; a wrong start could only cost the proof
+            directions[is_own] = tangents.point.directions
+        are_exact.append(outcome.solved)
+    if not are_exact:
+        return response
+    whole = by_newton(solver, ConicPoint(z, multipliers, norms.lengths(norms.arguments(z)), directions))
+    return whole if all(are_exact) else whole._replace(outcome=replace(whole.outcome, status=Status.FAILED))
 
 
 def by_newton(solver: PlayerSolver, start: ConicPoint) -> ConicResponse:

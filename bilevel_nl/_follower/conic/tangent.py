@@ -41,7 +41,8 @@ class Tangents:
         self.reduced_costs = self.costs - self.row_slopes.T @ point.multipliers
 
     @cached_property
-    def _curvature(self) -> Sparse:
+    def curvature(self) -> Sparse:
+        """The rows of `hessian`, in all variables."""
         z = self.point.z
         whole = self.norms.objective.hessian(z) + self.norms.rows.hessian(z, -self.point.multipliers)
         return whole.take_rows(self.solver.y)
@@ -49,15 +50,25 @@ class Tangents:
     @cached_property
     def hessian(self) -> Sparse:
         """Of the Lagrangian without its norms."""
-        return self._curvature.take_columns(self.solver.y)
+        return self.curvature.take_columns(self.solver.y)
 
     @cached_property
-    def cost_terms(self) -> Vector:
-        """The size of the terms of each cost. An entry of a direction has the rounding of its whole length, one."""
+    def _first_order_terms(self) -> Vector:
+        """An entry of a direction has the rounding of its whole length, one."""
         z, y = self.point.z, self.solver.y
         gradient_terms = abs(self.norms.objective.jacobian(z)).T @ np.ones(1)
         of_norms = abs(self.entry_slopes).T @ np.abs(self.pulls)[self.norms.norm_of]
-        return gradient_terms[y] + abs(self._curvature) @ np.abs(z) + of_norms
+        return gradient_terms[y] + of_norms
+
+    @cached_property
+    def cost_terms(self) -> Vector:
+        """The size of the terms of each cost."""
+        return self._first_order_terms + abs(self.curvature) @ np.abs(self.point.z)
+
+    @cached_property
+    def slope_terms(self) -> Vector:
+        """Those of each reduced cost, but for the terms that cancel within the gradient of a square."""
+        return self._first_order_terms + abs(self.row_slopes).T @ np.abs(self.point.multipliers)
 
     @cached_property
     def reduced_cost_terms(self) -> Vector:

@@ -8,13 +8,13 @@ import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome, Status
-from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS
-from bilevel_nl._follower.conic.moves import would_move_to
+from bilevel_nl._core.tolerances import FEASIBILITY, LAST_DIGITS, ROUNDING
+from bilevel_nl._follower.conic.moves import is_near_a_response, would_move_to
 from bilevel_nl._follower.conic.response import ConicResponse, by_newton, conic_response
-from bilevel_nl._follower.conic.uniqueness import is_unique
+from bilevel_nl._follower.conic.uniqueness import is_on_an_asymptote, is_unique
 from bilevel_nl._follower.solver import relative_distance
 from bilevel_nl._model.algebra.sparse import Vector, largest
-from bilevel_nl._model.bilevel import Multipliers
+from bilevel_nl._model.bilevel import Multipliers, excess
 
 from .base import Finding, most_moved
 from .convex import ConvexFollower
@@ -43,7 +43,7 @@ class ConeFollower(ConvexFollower):
         if not response.outcome.solved or relative_distance(response.outcome.point, self.z) <= _SAME_CONIC_RESPONSE:
             return response
         nearest = by_newton(self.solver, response.tangents.point._replace(z=self.z))
-        return nearest if nearest.outcome.solved else response
+        return nearest if nearest.outcome.solved and is_near_a_response(nearest.tangents) else response
 
     def responses(self, settings: Settings) -> list[Outcome]:
         response = self._response.outcome
@@ -64,7 +64,20 @@ class ConeFollower(ConvexFollower):
         """With the bound of `Tangents.bound`.
 
         z must also keep its rows as norms. Near an apex, a row of squares that is missed by 1e-6 leaves a norm of 1e-3.
+        With no exact response there may be no Slater point, where a row that is missed by 1e-9 lets y move by its root.
         """
+        finding = self._finding_by_cones(enough, thorough)
+        if finding.bound == -np.inf or self._response.outcome.solved or self._keeps_its_rows():
+            return finding
+        return finding._replace(bound=-np.inf, why="its cones may have no interior, and the point is just outside them")
+
+    def _keeps_its_rows(self) -> bool:
+        """To the rounding of their terms."""
+        rows = self.solver.player.rows
+        terms = abs(self._response.tangents.row_slopes) @ np.abs(self.z[self.solver.y]) + rows.term_sizes(self.z)
+        return bool(np.all(excess(rows(self.z), *self.solver.row_bounds) <= ROUNDING * terms))
+
+    def _finding_by_cones(self, enough: float, thorough: bool) -> Finding:
         solver = self.solver
         response = self._response.outcome
         least = response.value if response.solved else solver.penalised_value(response)
@@ -79,16 +92,23 @@ class ConeFollower(ConvexFollower):
         if solver.violation(self.z) > FEASIBILITY * max(1, *solver.player.rows.term_sizes(self.z), 0):
             return Finding(response, least, moved=most_moved(self.z, response.point))
         nearest = self._nearest_response.tangents
-        moved = would_move_to(nearest, self.z) if response.solved else None
+        can_judge_moves = is_near_a_response(nearest)
+        moved = would_move_to(nearest, self.z) if can_judge_moves else None
         may_be_on_a_slope = moved is None and not (response.solved and nearest.norms.are_all_that_is_curved)
         if may_be_on_a_slope and (on_a_slope := self._finding_on_a_slope(response, least)) is not None:
             return on_a_slope
+        if not can_judge_moves:
+            return Finding(response, least, why="its reply was not found exactly, so a small cost may be hidden")
         return Finding(response, least, response.bound, moved)
 
     def _is_far_along_a_cone(self) -> bool:
+        """The terms of f must be large too, since a pull is also huge where there is no Slater point."""
         tangents = self._response.tangents
         terms = tangents.pulls * tangents.norms.lengths(tangents.norms.arguments(self.z))
-        return largest(terms) > _FARTHEST_ALONG_A_CONE * max(1, abs(self.solver.objective.value(self.z)))
+        value, terms_of_value = self.value_and_terms()
+        if min(largest(terms), terms_of_value) > _FARTHEST_ALONG_A_CONE * max(1, abs(value)):
+            return True
+        return is_on_an_asymptote(self._nearest_response.tangents)
 
     def is_only_response(self) -> bool:
         outcome, tangents = self._response

@@ -27,6 +27,10 @@ from .term_sums import LostDigitsError, TermSum
 from .way_back import Addition, Duals, Step
 from .working import Function, Role, Variable, WorkingProblem
 
+_LEAST_NAMED_COST = (
+    1e-6  # of the objective's largest weight. It becomes a multiplier, which solvers would take for zero.
+)
+
 
 @dataclass
 class ConeAsNorm(Step):
@@ -195,12 +199,14 @@ def _name_if_shared(problem: WorkingProblem, objective: Function, norm: int, rea
     of_leader = [use for use in problem.uses(column) if use.owner == LEADER and terms_with_it(use)]
     if not of_leader or not terms_with_it(objective):
         return
+    weights = [*objective.formula.linear.values(), *objective.formula.terms.values()]
+    faint = _LEAST_NAMED_COST * max(map(abs, weights))
     for node in terms_with_it(objective):
         number, free, own = reader.factored(node)
         cost = reader.times(
             problem.sense[objective.owner] * objective.formula.terms[node] * number, reader.product(free)
         )
-        if own != [norm] or not problem.shape_of(cost).low > 0:
+        if own != [norm] or not problem.shape_of(cost).low > 0 or problem.shape_of(cost).high < faint:
             return
 
     name = f"a term of {objective.name}"
