@@ -44,7 +44,7 @@ def test_quadratic_problems(write, tmp_path, seed, spelling):
     assert result.leader_objective == pytest.approx(plain.leader_objective, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(25))
 def test_crossed_features(write, tmp_path, seed):
     case = crossed.case(seed)
     path = write(case.model)

@@ -211,7 +211,7 @@ def test_a_cut_starts_from_the_point_and_not_from_a_stale_basis(solve):
 )
 def test_a_nonconvex_follower_moves_for_a_tiny_gain(solve, follower, best):
     model = f"var x >= 25, <= 30; var y >= 0, <= 100 {L2}; minimize F: y + (30 - x) / 100; {follower} {L2};"
-    result = solve(model, timelimit=1.5)
+    result = solve(model, maxiter=12)
     assert result.leader_objective == pytest.approx(best, abs=0.06)
     assert result.bound is None or result.bound <= best + 1e-6
 
@@ -222,7 +222,7 @@ def test_a_nonconvex_follower_moves_for_a_tiny_gain(solve, follower, best):
 )
 def test_a_follower_goes_to_the_end_of_a_gentle_valley(solve, follower):
     variables = f"var x >= 0, <= 1; var u >= 0, <= 40 {L2}; var v >= 0, <= 40 {L2};"
-    result = solve(f"{variables} minimize F: u + v + x; minimize f: {follower.format(L2=L2)};", timelimit=2)
+    result = solve(f"{variables} minimize F: u + v + x; minimize f: {follower.format(L2=L2)};", maxiter=12)
     assert result.leader_objective == pytest.approx(80.5, abs=0.51)
 
 
