@@ -312,13 +312,14 @@ def test_a_tiny_cost_that_is_coupled_to_a_large_one_hides_no_move(write, cost):
     assert not (verdict.passed and verdict.proved)
 
 
-def test_a_point_just_outside_a_cone_with_no_interior_is_not_proved(write):
+@pytest.mark.parametrize("q", [3e-5, 2e-6])
+def test_a_point_just_outside_a_cone_with_no_interior_is_not_proved(write, q):
     """The rows force q = 0. At q = 3e-5 the cone is missed by less than 1e-9."""
     path = write(
         f"""var x >= 0, <= 1; var p >= 0, <= 3, {L2}; var q >= -1, <= 1, {L2}; var t >= 0, {L2};
         minimize F: x - q; minimize f: (p - 2 - x)^2 - q {L2}; cone: p^2 + q^2 <= t^2 {L2}; cap: t <= p {L2};"""
     )
-    verdict = verdict_on(path, [0, 2, 3e-5, 2])
+    verdict = verdict_on(path, [0, 2, q, 2])
     assert not (verdict.passed and verdict.proved)
 
 

@@ -23,6 +23,7 @@ _SAME_CONIC_RESPONSE = 1e-8  # of each variable's size: a point that is nearer t
 # Of a norm's term in the Lagrangian, over the value. Far out, the slope of sqrt(y^2 + 1) - y is lost in rounding, and
 # a point there would be proved though no response is best.
 _FARTHEST_ALONG_A_CONE = 1e6
+_MOST_PULL_OF_A_CONE = 1e4  # over the costs. With no interior it is one over the root of a miss, so 3e4 or more.
 
 
 class ConeFollower(ConvexFollower):
@@ -64,18 +65,25 @@ class ConeFollower(ConvexFollower):
         """With the bound of `Tangents.bound`.
 
         z must also keep its rows as norms. Near an apex, a row of squares that is missed by 1e-6 leaves a norm of 1e-3.
-        With no exact response there may be no Slater point, where a row that is missed by 1e-9 lets y move by its root.
+        Without a Slater point, a row that is missed by 1e-9 lets y move by the root of that. So it must hold exactly.
         """
         finding = self._finding_by_cones(enough, thorough)
-        if finding.bound == -np.inf or self._response.outcome.solved or self._keeps_its_rows():
+        if finding.bound == -np.inf or self._has_an_interior() or self._keeps_its_rows():
             return finding
         return finding._replace(bound=-np.inf, why="its cones may have no interior, and the point is just outside them")
 
+    def _has_an_interior(self) -> bool:
+        """As far as its response shows. Where no multipliers exist, a solve ends with huge ones, or fails."""
+        outcome, tangents = self._response
+        return outcome.solved and largest(tangents.pulls) <= _MOST_PULL_OF_A_CONE * max(1, largest(tangents.costs))
+
     def _keeps_its_rows(self) -> bool:
-        """To the rounding of their terms."""
-        rows = self.solver.player.rows
+        """To the rounding of their terms, and with the model's own limits, since the solver's may be widened."""
+        bilevel, player = self.solver.bilevel, self.solver.player
+        rows = player.rows
+        limits = bilevel.row_lower[player.row_indices], bilevel.row_upper[player.row_indices]
         terms = abs(self._response.tangents.row_slopes) @ np.abs(self.z[self.solver.y]) + rows.term_sizes(self.z)
-        return bool(np.all(excess(rows(self.z), *self.solver.row_bounds) <= ROUNDING * terms))
+        return bool(np.all(excess(rows(self.z), *limits) <= ROUNDING * terms))
 
     def _finding_by_cones(self, enough: float, thorough: bool) -> Finding:
         solver = self.solver
