@@ -33,14 +33,16 @@ class CurvedConeFollower(ConeFollower):
     def _response(self) -> ConicResponse:
         response = conic_response(self.solver, self.z)
         outcome, tangents = response
-        if not outcome.solved or (outside := self._finding_outside_norms(outcome.point)) is None:
+        is_a_response = (
+            outcome.status in (Status.SOLVED, Status.FAILED) and self.solver.penalised_value(outcome) < np.inf
+        )
+        if not is_a_response or (outside := self._finding_outside_norms(outcome.point)) is None:
             return response
-        if outside.response.status is Status.UNBOUNDED:
+        if outcome.solved and outside.response.status is Status.UNBOUNDED:
             return response._replace(outcome=replace(outcome, status=Status.UNBOUNDED, bound=-np.inf))
         if outside.moved is None:
             return response
-        again = by_newton(self.solver, tangents.point._replace(z=outside.response.point))
-        return again if again.outcome.solved else response
+        return by_newton(self.solver, tangents.point._replace(z=outside.response.point))
 
     @cached_property
     def provable(self) -> bool:
