@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import L2, run_of
 
-from bilevel_nl._follower.kinds import base
+from bilevel_nl._follower.kinds import base, cone
 from bilevel_nl._verify.final import check
 
 OWN = f"{L2} suffix follower i"
@@ -255,3 +255,11 @@ def test_a_pessimist_holds_the_follower_with_one_reply_and_fears_the_other(solve
 
 def test_a_pessimist_does_not_hold_a_curved_follower_with_many_replies(solve):
     assert solve(beside_a_tie("cosh(a + b - x)"), ties="pessimistic").code == 510
+
+
+def test_a_far_reply_does_not_hide_behind_the_value_of_other_parts(write, monkeypatch):
+    """sqrt(y^2 + 1) - y falls for ever. The dense test for that is left out, as it is with a thousand parts."""
+    monkeypatch.setattr(cone, "is_on_an_asymptote", lambda _: False)
+    run = run_of(write(many(200, "sqrt(y[i]^2 + x) - (if i = 2 then y[i])", summed=True, y="")))
+    verdict = verdict_by_name(run, **{"x": 1, "y[2]": 3e7})
+    assert "so far out" in verdict.why

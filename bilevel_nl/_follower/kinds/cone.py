@@ -13,7 +13,7 @@ from bilevel_nl._follower.conic.moves import is_near_a_response, would_move_to
 from bilevel_nl._follower.conic.response import ConicResponse, by_newton, conic_response
 from bilevel_nl._follower.conic.uniqueness import is_on_an_asymptote, is_unique
 from bilevel_nl._follower.solver import relative_distance
-from bilevel_nl._model.algebra.sparse import Vector, largest
+from bilevel_nl._model.algebra.sparse import Vector, accumulate, largest
 from bilevel_nl._model.bilevel import Multipliers, excess
 
 from .base import Finding, most_moved
@@ -116,7 +116,30 @@ class ConeFollower(ConvexFollower):
         value, terms_of_value = self.value_and_terms()
         if min(largest(terms), terms_of_value) > _FARTHEST_ALONG_A_CONE * max(1, abs(value)):
             return True
-        return is_on_an_asymptote(self._nearest_response.tangents)
+        return self._is_far_in_a_part() or is_on_an_asymptote(self._nearest_response.tangents)
+
+    def _is_far_in_a_part(self) -> bool:
+        """The same in each independent part, since the value of the others may hide it.
+
+        A part's value is taken as that of its norms, and of the rest of f to first order.
+        """
+        part_of = self.solver.structure.part_of
+        if not part_of.any():
+            return False
+        tangents = self._response.tangents
+        norms, slopes = tangents.norms, tangents.entry_slopes
+        part_of_norm = np.zeros(len(norms), dtype=np.intp)
+        part_of_norm[norms.norm_of[slopes.row]] = part_of[slopes.column]
+        lengths = norms.lengths(norms.arguments(self.z))
+        of_rest = (norms.objective.gradient(self.z) * self.z)[self.solver.y]
+        terms = np.r_[of_rest, np.where(norms.is_in_row, 0, tangents.weights * lengths)]
+        part_of_term = np.r_[part_of, part_of_norm]
+
+        count = len(part_of)
+        pulled = accumulate(part_of_norm, tangents.pulls * lengths, count)
+        sizes = accumulate(part_of_term, np.abs(terms), count)
+        values = accumulate(part_of_term, terms, count)
+        return bool(np.any(np.minimum(pulled, sizes) > _FARTHEST_ALONG_A_CONE * np.maximum(1, np.abs(values))))
 
     def is_only_response(self) -> bool:
         outcome, tangents = self._response
