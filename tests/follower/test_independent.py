@@ -263,3 +263,14 @@ def test_a_far_reply_does_not_hide_behind_the_value_of_other_parts(write, monkey
     run = run_of(write(many(200, "sqrt(y[i]^2 + x) - (if i = 2 then y[i])", summed=True, y="")))
     verdict = verdict_by_name(run, **{"x": 1, "y[2]": 3e7})
     assert "so far out" in verdict.why
+
+
+def test_a_curved_term_beside_a_norm_is_proved_next_to_zero(solve):
+    """The follower takes u = a = x - 3^-0.5, where the slope of its norm is -1/2."""
+    result = solve(
+        f"""var x >= 0, <= 1; var a {L2}; var u {L2}; minimize F: a^2;
+        minimize f: sqrt((a - x)^2 + 1) + a / 2 + cosh(u - a) {L2};""",
+        search="local",
+    )
+    assert result.leader_objective == pytest.approx(0, abs=1e-12)
+    assert "the follower is optimal (proved)" in result.message

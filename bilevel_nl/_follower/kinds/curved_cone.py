@@ -52,7 +52,10 @@ class CurvedConeFollower(ConeFollower):
         if not outcome.solved or underflowed_descent(solver, outcome.point).any():
             return False
         y = outcome.point[solver.y]
-        return Evidence(tangents.program()).is_solution(y, outcome.multipliers.rows, *solver.y_bounds, LAST_DIGITS)
+        # Next to zero, the terms of a slope vanish with it. The last digits are then those of the variable's size.
+        terms = tangents.cost_terms + abs(tangents.hessian) @ solver.bilevel.sizes(outcome.point)[solver.y]
+        program = replace(tangents.program(), cost_terms=terms)
+        return Evidence(program).is_solution(y, outcome.multipliers.rows, *solver.y_bounds, LAST_DIGITS)
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """That of any cone follower, with less claimed."""

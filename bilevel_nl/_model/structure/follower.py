@@ -232,7 +232,7 @@ class FollowerStructure:
         return [self.piece(easy, convex=True), *others.values()] if easy else list(others.values())
 
     def _apart_by_norms(self) -> list[FollowerStructure]:
-        """Of smooth convex blocks: those with norms and those without, and alone each member with parts of both sorts.
+        """Of smooth convex blocks: those with norms, and those without.
 
         The solve for cones would stop early on a flat part, and would not see that one has no best response.
         """
@@ -240,12 +240,11 @@ class FollowerStructure:
         if player.norms is None or not self._can_be_split:
             return []
         in_norms = player.norms.arguments.pattern.take_columns(player.variables).column
-        is_conic = np.isin(self.part_of, self.part_of[in_norms])
-        if is_conic.all() or not is_conic.any():
+        conic = np.unique(self._block_of[in_norms])
+        plain = np.setdiff1d(self._block_of, conic)
+        if not (len(conic) and len(plain)):
             return []
-        conic, plain = self._block_of[is_conic], self._block_of[~is_conic]
-        groups = [np.setdiff1d(conic, plain), np.setdiff1d(plain, conic), *np.intersect1d(conic, plain)[:, None]]
-        return [self.piece(blocks.tolist(), convex=True) for blocks in groups if len(blocks)]
+        return [self.piece(blocks.tolist(), convex=True) for blocks in (conic, plain)]
 
     @property
     def _is_smooth_and_convex(self) -> bool:
