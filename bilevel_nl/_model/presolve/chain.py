@@ -75,14 +75,14 @@ def _rewrite(working: WorkingProblem, clock: Clock, postponed: Callable[[Working
 def _is_worth_building(model: Model, working: WorkingProblem) -> bool:
     """With a follower, the least detail can decide which method applies.
 
-    Without one, a problem that keeps nonlinear rows goes to the same solvers either way. A few continuous variables
-    fewer then do not repay building it a second time, unless one was in the objective.
+    Without one, the same solvers apply unless a kink, an integer, a variable of the objective or the last nonlinear row
+    has gone. A few other variables fewer do not repay building the problem a second time.
     """
     if not working.counts.total():
         return False
     if model.structure.has_follower or working.counts["kink"]:
         return True
-    if not any(function.formula.terms for function in rows_of(working)):
+    if not model.structure.has_linear_rows and not any(row.formula.terms for row in rows_of(working)):
         return True
     removed = np.setdiff1d(np.arange(model.n), list(working.variables))
     telling = np.r_[model.bilevel.integers, model.bilevel.objective.pattern.column]
