@@ -146,11 +146,16 @@ class Job:
         try:
             self._search_until_it_stands(self._begin_again(run, plainer))
         except Halt as halt:
-            if is_refuted or halt.code not in _REFUSALS:
+            cannot_go_on = model.is_relaxed and first_end is not None
+            if is_refuted or cannot_go_on or halt.code not in _REFUSALS:
                 raise
             self.run = run
             if first_end is not None:
                 raise first_end from None
+        finally:
+            if not is_refuted and run.best is not None and self.run is not None and self.run.best is None:
+                self.run.helpers.close()
+                self.run = run  # its point is verified, whatever became of the second search
 
     def _begin(self, model: Model) -> Run:
         users_solver = None if self._follower is None else _on_scaled_points(model, self._follower)

@@ -22,10 +22,11 @@ from bilevel_nl._model.cones.squares import as_squares, norm_arguments
 from bilevel_nl._model.cones.terms import FREE_NODE, TermReader, under_root
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role, Variable
 from .signs import Floor, KnownSigns
 from .term_sums import LostDigitsError, TermSum
 from .way_back import Addition, Duals, Step
-from .working import Function, Role, Variable, WorkingProblem
+from .working import WorkingProblem
 
 _LEAST_NAMED_COST = (
     1e-6  # of the objective's largest weight. It becomes a multiplier, which solvers would take for zero.

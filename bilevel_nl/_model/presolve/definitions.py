@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role
 from .names import Definition, is_an_objective, is_only_defined, without_nominal_bounds
 from .term_sums import LostDigitsError, TermSum, trusted_sum
-from .working import Function, Role, WorkingProblem
+from .working import WorkingProblem
 
 _USES_OF_A_HUB = 50  # to try such a variable in each of its equalities would take quadratic time
 _MOST_TRIED_IN_A_ROW = 4  # each costs the row's length, and a variable that a row defines ranks first or nearly

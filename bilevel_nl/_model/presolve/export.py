@@ -15,8 +15,9 @@ from bilevel_nl._io.problem import (
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role
 from .term_sums import TermSum
-from .working import Function, Role, WorkingProblem
+from .working import WorkingProblem
 
 
 def rows_of(working: WorkingProblem) -> list[Function]:

@@ -9,9 +9,10 @@ import math
 
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role, Variable
 from .term_sums import LostDigitsError, trusted_sum
 from .way_back import Forcing, RowToBound
-from .working import Function, Role, Variable, WorkingProblem
+from .working import WorkingProblem
 
 
 def settle_rows(problem: WorkingProblem) -> None:

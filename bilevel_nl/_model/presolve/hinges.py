@@ -14,9 +14,10 @@ from dataclasses import dataclass, field
 
 from bilevel_nl._io.operators import IF, NEGATE, OPCODE, PIECEWISE, SUBTRACT, SUM
 
+from .items import Function
 from .pieces import may_be_kink, pieces_of
 from .term_sums import LostDigitsError, TermGraph
-from .working import Function, WorkingProblem
+from .working import WorkingProblem
 
 _HINGE_ROUNDING = 1e-13  # relative: slopes, breakpoints or values that differ by less are one, after a few operations
 _MOST_HINGES = 200  # in a maximum, whose cost is their square; a longer one is convex as it stands

@@ -15,10 +15,11 @@ from bilevel_nl._io.operators import DIVIDE, MULTIPLY, NEGATE, OPCODE, POWER, SU
 from bilevel_nl._model.algebra import shapes
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role, Variable
 from .pieces import Pieces, may_be_kink, pieces_of
 from .term_sums import LostDigitsError
 from .way_back import Addition
-from .working import Function, Role, Variable, WorkingProblem
+from .working import WorkingProblem
 
 _DEEPEST_KINK = 50  # operators above it in its term; the search for it is recursive
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from bilevel_nl._model.partition import LEADER
 
 from .domains import is_an_edge
+from .items import Function, Role
 from .term_sums import TermSum
-from .working import Function, Role, WorkingProblem
+from .working import WorkingProblem
 
 _MOST_COPIES_OF_A_SUM = 4  # in rows and terms: both objectives and two limits. With more, the variable saves work
 _LONGEST_SHORT_SUM = 4  # terms. A sum that is no longer multiplies the size of what uses it by no more

@@ -14,8 +14,9 @@ from bilevel_nl._model.algebra.sparse import Sparse, Vector
 from bilevel_nl._model.cones.terms import TermReader
 from bilevel_nl._model.partition import LEADER
 
+from .items import Function, Role
 from .term_sums import TermSum
-from .working import Function, Role, WorkingProblem
+from .working import WorkingProblem
 
 
 class Floor(NamedTuple):

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from enum import Enum, auto
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from bilevel_nl._io.operators import NUMBER, VARIABLE
-from bilevel_nl._io.problem import OBJECTIVE, ROW, VAR
 from bilevel_nl._model.algebra import shapes
 from bilevel_nl._model.algebra.shapes import Shape
 from bilevel_nl._model.model import Model
 from bilevel_nl._model.partition import LEADER
 
 from .domains import restricting_nodes
+from .items import Function, Role, Variable, functions_of, variables_of
 from .term_sums import LostDigitsError, TermGraph, TermSum, trusted_sum
 from .way_back import Removal, RowToLeader, Step
 
@@ -29,60 +28,13 @@ class Rules(NamedTuple):
     keep_nominal: bool = False  # no bound on an objective is left to the final check
 
 
-class Role(Enum):
-    CONSTRAINT = auto()
-    PRICED = auto()  # a constraint whose dual the leader uses
-    PAIR = auto()
-    MAPPING = auto()
-    OBJECTIVE = auto()
-
-
-@dataclass(eq=False, slots=True)
-class Variable:
-    name: str
-    owner: int
-    lower: float
-    upper: float
-    start: float | None
-    log_size: float = 0.0  # to base two, of its natural size
-    is_integer: bool = False
-    is_held: bool = False  # it must stay, with its bounds: a price, or a variable of a pair, mapping or norm
-    stays: bool = False  # its removal was tried, and refused
-    uses: set[int] = field(default_factory=set)  # the functions that have it
-
-    @property
-    def is_free(self) -> bool:
-        return math.isinf(self.lower) and math.isinf(self.upper)
-
-
-@dataclass(eq=False, slots=True)
-class Function:
-    """A row or an objective. The rows of the file come first, and then its objectives."""
-
-    number: int
-    name: str
-    owner: int
-    role: Role
-    formula: TermSum
-    lower: float = -math.inf
-    upper: float = math.inf
-
-    @property
-    def is_constraint(self) -> bool:
-        return self.role in (Role.CONSTRAINT, Role.PRICED)
-
-    @property
-    def is_equality(self) -> bool:
-        return self.is_constraint and self.lower == self.upper
-
-
 class WorkingProblem:
     """It begins as a model's problem with its rows tidied, in the file's units. `steps` is the way back to that."""
 
     def __init__(self, model: Model, rules: Rules) -> None:
         self.rules = rules
         self.graph = TermGraph(model.problem.graph)
-        self.variables = dict(enumerate(_variables_of(model)))
+        self.variables = dict(enumerate(variables_of(model)))
         self.functions: dict[int, Function] = {}
         self.width = model.n  # of all the variables that there have been
         self.height = model.m + len(model.problem.objectives)  # and of the functions
@@ -98,7 +50,7 @@ class WorkingProblem:
         self.sense = dict.fromkeys(range(len(model.partition.followers) + 1), 1)  # by owner: -1 if it maximises
         self._owned = Counter(variable.owner for variable in self.variables.values())
         self._shapes: dict[tuple[int | None, int], Shape] = {}
-        for function in _functions_of(model, self.graph):
+        for function in functions_of(model, self.graph):
             self._enter(function)
             if function.role is Role.OBJECTIVE and model.problem.maximise[function.number - model.m]:
                 self.sense[function.owner] = -1
@@ -302,47 +254,3 @@ class WorkingProblem:
         else:
             row.lower, row.upper = new.lower, new.upper
             self.rewrite(row, new.formula)
-
-
-def _variables_of(model: Model) -> list[Variable]:
-    problem = model.problem
-    owners = model.partition.owners(problem).variables.tolist()
-    lower = model.tidied.lower.tolist()
-    upper = model.tidied.upper.tolist()
-    variables = [
-        Variable(problem.name(VAR, j), owners[j], lower[j], upper[j], problem.start.get(j)) for j in range(model.n)
-    ]
-    for variable, log_size in zip(variables, model.log_sizes.tolist()):
-        variable.log_size = log_size
-    for column in problem.integers:
-        variables[column].is_integer = True
-    held = [column for column, _ in problem.complements.values()]
-    held += [tag.variable for tag in model.price_tags]
-    held += [column for share in model.partition.followers if share.mapping for column in share.variables]
-    for column in held:
-        variables[column].is_held = True
-    return variables
-
-
-def _functions_of(model: Model, graph: TermGraph) -> Iterator[Function]:
-    """The rows that tidying has kept, the mappings, and the objectives that are in use."""
-    problem = model.problem
-    partition = model.partition
-    owners = dict(enumerate(partition.owners(problem).rows.tolist()))
-    roles = dict.fromkeys(model.tidied.kept.tolist(), Role.CONSTRAINT)
-    roles |= dict.fromkeys(problem.complements, Role.PAIR)
-    roles |= {tag.row: Role.PRICED for tag in model.price_tags}
-    objectives = {} if partition.objective is None else {partition.objective: LEADER}
-    for owner, share in partition.numbered_followers():
-        roles |= dict.fromkeys(share.mapping, Role.MAPPING)
-        owners |= dict.fromkeys(share.mapping, owner)
-        objectives |= dict.fromkeys(share.objectives, owner)
-
-    lower = model.tidied.lower[model.n :].tolist()
-    upper = model.tidied.upper[model.n :].tolist()
-    for row in sorted(roles):
-        formula = graph.formula(problem.rows[row], model.expansions[row])
-        yield Function(row, problem.name(ROW, row), owners[row], roles[row], formula, lower[row], upper[row])
-    for k, owner in objectives.items():
-        formula = graph.formula(problem.objectives[k], model.expansions[model.m + k])
-        yield Function(model.m + k, problem.name(OBJECTIVE, k), owner, Role.OBJECTIVE, formula)
