@@ -152,3 +152,10 @@ def test_a_big_m_is_cut_down_for_a_follower_with_prices(solve):
     result = solve(f"""var p >= 0, <= 20; var joins binary {L2}; var q >= 0, <= 100 {L2}; maximize F: (p - 2) * q;
         maximize f: (10 - p) * q - 300 * joins {L2}; link: q <= 1e9 * joins {L2};""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(500))
+
+
+@pytest.mark.parametrize(("limit", "code"), [(1, 200), (4, 0)])
+def test_an_equality_of_unbounded_integers_that_parity_decides(solve, limit, code):
+    result = solve(f"""var x integer >= 0, <= 10; var a integer >= 0 {L2}; var b integer >= 0 {L2};
+        minimize F: x; minimize f: a + b {L2}; c: 2 * a - 2 * b - 2 * x = {limit} {L2};""")
+    assert result.code == code, result.message

@@ -6,6 +6,7 @@ and the second leaves an interior-point method no interior.
 An item is a variable or a row of the file. Items are numbered over the n variables and then the m rows.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ _LIMITS_COINCIDE = 1e-14  # relative: two merged limits that are nearer than thi
 
 _LIMITS_MAY_CROSS = 1e-9  # in the file's units, beside rounding: far less than the final check would notice
 _WORTH_SNAPPING = ROUNDING / 4  # relative: a limit this near to a multiple of a step is as exact as that multiple
+_SURELY_WHOLE = 1e9  # up to here a number that looks whole is so in the decimal data too, and not by rounding
 _MOST_INTEGER_MARGIN = 0.25  # below a half, so that a huge bound's rounding never admits the integer beyond the nearest
 
 
@@ -204,6 +206,7 @@ class _Tidier:
         with_other_terms = by_row.column[~np.isin(by_row.row, indices(self._problem.integers))]
         excluded = np.r_[with_other_terms, indices(list(self._problem.complements))]
         for row in np.setdiff1d(kept, excluded).tolist():
+            self._check_divisibility(row)
             step = common_step(by_row.value[self._entries(row)])
             if not step:
                 continue
@@ -216,6 +219,18 @@ class _Tidier:
                 nearest = np.round((limits[item] - constant) / step) * step + constant
                 if _WORTH_SNAPPING * abs(nearest) < abs(nearest - limits[item]) <= noise:
                     limits[item] = nearest
+
+    def _check_divisibility(self, row: int) -> None:
+        """Whole multiples of integers add up only to multiples of their divisor. A tree may never find that out."""
+        item = self._n + row
+        numbers = [self.lower[item], self._constant[row], *self._by_row.value[self._entries(row)].tolist()]
+        if self.lower[item] != self.upper[item] or any(k % 1 or abs(k) > _SURELY_WHOLE for k in numbers):
+            return
+        limit, constant, *coefficients = map(int, numbers)
+        divisor = math.gcd(*coefficients)
+        if divisor and (limit - constant) % divisor and self._rounding[item] < NEAR_WHOLE:
+            name = self._problem.name(ROW, row)
+            raise Clash(f"row {name} has no solution in integers, since its terms are multiples of {divisor}")
 
     def round_integer_bounds(self) -> None:
         """Round inwards, which loses no integer. One that misses its bound only by noise is kept too."""
