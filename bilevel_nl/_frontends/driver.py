@@ -122,7 +122,7 @@ class Job:
     def _search_until_it_stands(self, run: Run) -> None:
         """A search on a presolved model that has no answer for the file is followed by one with less presolve."""
         model = run.model
-        if not isinstance(model, Presolved):
+        if not isinstance(model, Presolved) or model.rules.meaning_only:
             self._search(run)
             return
         first_end = None
@@ -142,9 +142,10 @@ class Job:
             plainer = presolved(model.original, model.rules._replace(keep_nominal=True), self.clock)
         else:
             run.progress.log.say("Presolve: solving again, with the model as it is written.")
-            plainer = model.original
+            plainer = presolved(model.original, model.rules._replace(meaning_only=True), self.clock)
         try:
-            self._search_until_it_stands(self._begin_again(run, plainer))
+            has_diverged = first_end is not None and first_end.code == Code.DIVERGING
+            self._search_until_it_stands(self._begin_again(run, plainer, keep_point=not has_diverged))
         except Halt as halt:
             cannot_go_on = model.is_relaxed and first_end is not None
             if is_refuted or cannot_go_on or halt.code not in _REFUSALS:
@@ -163,12 +164,12 @@ class Job:
         self.clock.pulse = partial(run.progress.beat, run.incumbent, run.gate) if self.options.outlev else None
         return run
 
-    def _begin_again(self, first: Run, model: Model) -> Run:
+    def _begin_again(self, first: Run, model: Model, keep_point: bool = True) -> Run:
         """Of the first run, only the history is kept, and the best point if it passes again."""
         first.helpers.close()
         run = self._begin(model)
         run.progress.history += first.progress.history
-        if first.best is not None:
+        if first.best is not None and keep_point:
             with self.clock.grace(self.clock.expired()):
                 run.verifier.conclude(model.reduce(first.model.restore(first.best.z)), first.best.method)
         return run

@@ -16,10 +16,7 @@ from bilevel_nl._model.bilevel import Prices
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.problem import Structure
 
-from .dual_revenue import without_revenue
 from .kkt import KktForm
-from .paid_prices import without_prices
-from .written_kkt import without_products
 
 
 class Forms:
@@ -45,6 +42,10 @@ class Forms:
     @cached_property
     def convex(self) -> Lpec | None:
         """The KKT form in matrices, if it is convex but for its pairs, or if strong duality makes it so."""
+        from .dual_revenue import without_revenue
+        from .paid_prices import without_prices
+        from .written_kkt import without_products
+
         structure = self._structure
         kkt = self.kkt
         if self.kkt_is_convex:

@@ -156,3 +156,10 @@ def test_a_followers_limit_is_the_least_of_two_decisions(solve):
         maximize F: y; maximize f: y {L2}; limit: y <= min(a, b) {L2};""")
     assert (result.code, result.leader_objective) == (0, pytest.approx(2)), result.message
     assert result.multipliers["limit"] == pytest.approx(1)
+
+
+def test_a_small_jump_far_from_zero_is_no_kink(solve):
+    result = solve("""var y >= 0, <= 2e9;
+        minimize F: if y < 1.7e9 then 0 else 1000 * (y - 1.7e9) - 0.25;""")
+    assert result.code != 0 or result.leader_objective == pytest.approx(-0.25)
+    assert result.bound is None or result.bound <= -0.25

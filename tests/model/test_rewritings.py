@@ -254,3 +254,16 @@ def test_bounds_that_pieces_or_a_factor_imply_are_dropped(write):
     problem = chain.presolved(Model(problem_of(write(text))), Rules()).problem
     assert dict(zip(problem.names[0], problem.lower)) == {"p": 1, "y": 0, "u": float("-inf"), "z": 0}
     assert problem.names[1] == ["a", "b", "e"]
+
+
+@pytest.mark.parametrize(
+    ("leader", "best"),
+    [
+        # Against y = 1 the decision t must be 2, and then y = 0 is the worst.
+        ("var t; var v; minimize F: 1.5 * t - 3 * y; e: t >= v; d: v = 2 * y;", 3),
+        ("var s {0..20}; minimize F: s[20]; a: s[0] = y; b {i in 1..20}: s[i] = s[i - 1] + y;", 21),
+    ],
+)
+def test_what_follows_a_tie_is_settled_before_anything_else(solve, leader, best):
+    result = solve(f"var y >= 0, <= 1 {L2}; minimize f: 0 * y {L2}; {leader}", ties="pessimistic")
+    assert (result.code, result.leader_objective) == (0, pytest.approx(best)), result.message

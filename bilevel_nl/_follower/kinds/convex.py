@@ -13,7 +13,6 @@ from bilevel_nl._follower.curvature import certain_hessian
 from bilevel_nl._follower.exact_response import exact_response, is_exact
 from bilevel_nl._follower.residuals import would_move
 from bilevel_nl._follower.solver import EXACT_RESPONSE, relative_distance
-from bilevel_nl._follower.tangents import response_by_tangents, with_bound_by_tangents
 from bilevel_nl._model.algebra.definiteness import is_semidefinite
 from bilevel_nl._model.algebra.sparse import Vector, largest
 from bilevel_nl._model.bilevel import Multipliers
@@ -35,6 +34,8 @@ class ConvexFollower(Follower):
 
     def finding(self, enough: float, thorough: bool) -> Finding:
         """With the bound of `exact_response`, or of several tangents. Failing both, it is treated as not convex."""
+        from bilevel_nl._follower.tangents import with_bound_by_tangents
+
         solver = self.solver
         response = exact_response(solver, self.z)
         least = response.value if response.solved else solver.penalised_value(response)
@@ -102,6 +103,8 @@ class SmoothConvexFollower(ConvexFollower):
 
     def _without_a_kkt_point(self, response: Outcome) -> Outcome:
         """It may lack multipliers, where Ipopt still converges, or a gradient, as at the apex of a p-norm."""
+        from bilevel_nl._follower.tangents import response_by_tangents
+
         solver = self.solver
         descent = solver.descend(self.z)
         if descent.solved:

@@ -6,7 +6,6 @@ import numpy as np
 
 from bilevel_nl._backends.continuous.nlp_settings import Settings
 from bilevel_nl._backends.outcome import Outcome
-from bilevel_nl._follower.integer_response import continuous_response, integer_response, would_change
 from bilevel_nl._model.algebra.sparse import Vector
 from bilevel_nl._model.bilevel import Multipliers
 
@@ -24,9 +23,13 @@ class IntegerFollower(Follower):
         return True
 
     def responses(self, settings: Settings) -> list[Outcome]:
+        from bilevel_nl._follower.integer_response import integer_response
+
         return [integer_response(self.solver, self.z)]
 
     def finding(self, enough: float, thorough: bool) -> Finding:
+        from bilevel_nl._follower.integer_response import integer_response, would_change
+
         response = integer_response(self.solver, self.z, confirmed=True)
         if not response.solved:
             return Finding(response, np.inf)
@@ -35,6 +38,8 @@ class IntegerFollower(Follower):
 
     def preferred_nearby(self) -> Vector | None:
         """Only its continuous variables move."""
+        from bilevel_nl._follower.integer_response import continuous_response
+
         if len(self.solver.player.integers) == len(self.solver.y):
             return None
         response = continuous_response(self.solver, self.z)

@@ -18,7 +18,6 @@ from bilevel_nl._model.algebra.sparse import LEAST_NORM, Indices, Mask, Sparse, 
 from bilevel_nl._model.evaluators import Evaluators
 
 from .rewriting import Rewriting
-from .shift import shifted
 
 # Which variables are far. Looser values would rewrite ordinary models, and add rounding to their constants.
 _FAR_FROM_ZERO = 1e2  # nearer to zero than this, a variable loses too few digits to matter
@@ -38,6 +37,8 @@ _FIT_ENTRIES = 1e6  # the most in its matrix, which is dense
 
 def move_origin(evaluators: Evaluators) -> Rewriting | None:
     """The step of conditioning."""
+    from .shift import shifted
+
     origin = _far_origin(evaluators)
     if not origin.any():
         return None

@@ -19,7 +19,7 @@ from bilevel_nl._model.bilevel import Multipliers
 from bilevel_nl._model.model import Model
 
 from .cones import write_cones_as_norms
-from .definitions import substitute_defined
+from .definitions import substitute_defined, substitute_following
 from .export import export, rows_of
 from .fixing import free_epigraphs, remove_fixed, settle_rows
 from .hinges import merge_kinks
@@ -48,8 +48,11 @@ def presolved(model: Model, rules: Rules | None, clock: Clock | None = None) -> 
         return model
     clock = clock or Clock()
     working = WorkingProblem(model, rules)
-    # No variable is removed from inside a kink that may yet be lifted: its dual would need the right subgradient.
-    _rewrite(working, clock, postponed=variables_in_kinks)
+    if rules.pessimistic and model.structure.has_follower:
+        substitute_following(working, clock)
+    if not rules.meaning_only:
+        # No variable is removed from inside a kink that may yet be lifted: its dual would need the right subgradient.
+        _rewrite(working, clock, postponed=variables_in_kinks)
     if working.postponed:
         _rewrite(working, clock, postponed=lambda _: set())
     if not _is_worth_building(model, working):

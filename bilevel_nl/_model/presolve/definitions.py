@@ -14,22 +14,50 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+from bilevel_nl._core.clock import Clock
+from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.partition import LEADER
 
+from .following import following_in, is_feared
 from .items import Function, Role
-from .names import Definition, is_an_objective, is_only_defined, without_nominal_bounds
+from .names import Definition, is_only_defined, without_nominal_bounds
 from .term_sums import LostDigitsError, TermSum, trusted_sum
 from .working import WorkingProblem
 
+_ROUNDS_FOR_HIDING_NAMES = 3  # in a row, with no change in which variables follow the response
 _USES_OF_A_HUB = 50  # to try such a variable in each of its equalities would take quadratic time
 _MOST_TRIED_IN_A_ROW = 4  # each costs the row's length, and a variable that a row defines ranks first or nearly
+
+
+def substitute_following(problem: WorkingProblem, clock: Clock) -> None:
+    """Every variable that follows the response, however long their chain; and on the way, the names that hide one."""
+    problem.is_settling_meaning = True
+    idle_rounds = 0
+    while idle_rounds < _ROUNDS_FOR_HIDING_NAMES:
+        clock.check()
+        before = _rows_with_following(problem)
+        substitute_defined(problem)
+        idle_rounds = idle_rounds + 1 if _rows_with_following(problem) == before else 0
+    problem.is_settling_meaning = False
+    for row, column in _rows_with_following(problem):
+        name = problem.variables[column].name
+        raise Halt(
+            Code.UNSUPPORTED,
+            f"with ties=pessimistic, {name} follows the reply by row {problem.functions[row].name}, and cannot be "
+            "replaced exactly; write its expression in its place",
+        )
+
+
+def _rows_with_following(problem: WorkingProblem) -> list[tuple[int, int]]:
+    feared = [row for row in problem.functions.values() if is_feared(problem, row)]
+    return [(row.number, column) for row in feared for column in following_in(problem, row)]
 
 
 def substitute_defined(problem: WorkingProblem) -> None:
     """As many at once as have none of each other's variables, so that a large term is rewritten only once."""
     chosen: dict[int, Definition] = {}
     in_chosen: set[int] = set()
-    pushed = _pushed_against_rows(problem)
+    pushed = {} if problem.is_settling_meaning else _pushed_against_rows(problem)
     for row in problem.functions.values():
         columns = row.formula.linear if row.is_equality else pushed.get(row.number)
         if not columns or len(row.formula.variables) < 2 or any(column in chosen for column in row.formula.variables):
@@ -68,9 +96,9 @@ def _pass_on_start(problem: WorkingProblem, definition: Definition, start: float
 
 
 def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int]) -> Definition | None:
-    is_feared = problem.rules.pessimistic and row.owner == LEADER and problem.is_on_responses(row.formula.variables)
-    if is_feared:
-        columns = _following_the_response(problem, row)
+    must_follow = is_feared(problem, row)
+    if must_follow:
+        columns = following_in(problem, row) if problem.is_settling_meaning else []
     for column in _candidates(problem, row, columns)[:_MOST_TRIED_IN_A_ROW]:
         limit = row.lower if row.is_equality else _limit_that_stops(problem, row, column)
         if limit is None:
@@ -79,31 +107,9 @@ def _definition_by(problem: WorkingProblem, row: Function, columns: Iterable[int
             definition = _solved(problem, row, column, limit)
         except LostDigitsError:
             continue
-        if _is_valid(problem, definition) and (is_feared or is_only_defined(problem, definition)):
+        if _is_valid(problem, definition) and (must_follow or is_only_defined(problem, definition)):
             return definition
     return None
-
-
-def _following_the_response(problem: WorkingProblem, row: Function) -> list[int]:
-    """For a pessimistic leader's row on y: the variable that takes its value from each response, if there is one.
-
-    Any other is a decision, made before the response is known. That changes the model's meaning, so the rule is fixed.
-    Of the equality's continuous variables that are the leader's and that no follower sees, it is the only one; or else
-    the only one that is the objective; that has no bounds; or that is in nothing else.
-    """
-    if not row.is_equality:
-        return []
-    unseen = {
-        column: variable
-        for column in row.formula.variables - problem.linking_as_written
-        if (variable := problem.variables[column]).owner == LEADER and not problem.is_linking(column)
-        if not variable.is_integer and variable.lower < variable.upper
-    }
-    objectives = [column for column in unseen if is_an_objective(column, problem.uses(column))]
-    free = [column for column, variable in unseen.items() if variable.is_free]
-    slacks = [column for column, variable in unseen.items() if len(variable.uses) == 1]
-    only = next((columns for columns in (list(unseen), objectives, free, slacks) if len(columns) == 1), [])
-    return [column for column in only if column in row.formula.linear]
 
 
 class _Unlikeliness(NamedTuple):

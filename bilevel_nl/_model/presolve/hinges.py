@@ -12,6 +12,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+from bilevel_nl._core.tolerances import ROUNDING
 from bilevel_nl._io.operators import IF, NEGATE, OPCODE, PIECEWISE, SUBTRACT, SUM
 
 from .items import Function
@@ -19,7 +20,7 @@ from .pieces import may_be_kink, pieces_of
 from .term_sums import LostDigitsError, TermGraph
 from .working import WorkingProblem
 
-_HINGE_ROUNDING = 1e-13  # relative: slopes, breakpoints or values that differ by less are one, after a few operations
+_NO_JUMP = 1e-9  # what rounding may leave of a zero beside large numbers is taken for one only up to this size
 _MOST_HINGES = 200  # in a maximum, whose cost is their square; a longer one is convex as it stands
 _SIGN_WHERE_TRUE = {OPCODE["<"]: -1, OPCODE["<="]: -1, OPCODE[">="]: 1, OPCODE[">"]: 1}  # of left less right
 
@@ -112,7 +113,11 @@ def _sum_or_zero(*terms: float) -> float:
     total = sum(terms)
     if not math.isfinite(total):
         raise _NotHingedError
-    return total if abs(total) > _HINGE_ROUNDING * sum(map(abs, terms)) else 0.0
+    if abs(total) > ROUNDING * sum(map(abs, terms)):
+        return total
+    if abs(total) > _NO_JUMP:
+        raise _NotHingedError
+    return 0.0
 
 
 def _are_alike(first: _Argument, second: _Argument) -> bool:

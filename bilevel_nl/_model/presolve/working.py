@@ -26,6 +26,7 @@ class Rules(NamedTuple):
     pessimistic: bool = False  # the leader's rows must hold at every best response
     keep_linking: bool = False  # no variable of the leader that a follower sees is removed
     keep_nominal: bool = False  # no bound on an objective is left to the final check
+    meaning_only: bool = False  # nothing is rewritten but what settles a pessimistic model's meaning
 
 
 class WorkingProblem:
@@ -45,6 +46,7 @@ class WorkingProblem:
         self.has_removed_linking = False
         # By variable, for an objective whose bounds are left to the final check: that on the leader's good side.
         self.nominal_bounds: dict[int, tuple[float, float]] = {}
+        self.is_settling_meaning = False  # see following.py
         self.postponed: set[int] = set()  # variables that are not to be removed yet
 
         self.sense = dict.fromkeys(range(len(model.partition.followers) + 1), 1)  # by owner: -1 if it maximises

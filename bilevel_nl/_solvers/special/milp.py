@@ -18,9 +18,7 @@ from bilevel_nl._model.algebra.sparse import Vector, renumber
 from bilevel_nl._model.bilevel import Bilevel, Player
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._model.structure.follower import FollowerKind
-from bilevel_nl._reformulations.min_max import dual_milp
 from bilevel_nl._reformulations.narrowed import lpec_within
-from bilevel_nl._reformulations.tolls import toll_program
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._verify.gate import Bound, Source
 
@@ -32,6 +30,8 @@ _GAPS_PER_MILP = 4  # HiGHS gets one such part of the gap, which leaves room for
 
 def milp_of(run: Run) -> Lpec | None:
     """Its first columns are the leader's variables. None also where its numbers are too far apart to trust HiGHS."""
+    from bilevel_nl._reformulations.min_max import dual_milp
+
     structure = run.structure
     follower = structure.merged
     if follower is None or follower.kind is not FollowerKind.LINEAR or follower.has_constant_costs:
@@ -49,6 +49,8 @@ def milp_of(run: Run) -> Lpec | None:
 
 
 def _with_tolls(bilevel: Bilevel, player: Player) -> Lpec | None:
+    from bilevel_nl._reformulations.tolls import toll_program
+
     if bilevel.objective.rest.nnz() or player.field.curved.any():
         return None
     x = bilevel.x

@@ -9,12 +9,9 @@ from bilevel_nl._core.errors import Code, Halt
 from bilevel_nl._model.bilevel import Bilevel
 from bilevel_nl._model.mpec import Lpec
 from bilevel_nl._solvers.exact.bb import BranchAndBound
-from bilevel_nl._solvers.exact.enumeration.search import Decisions
 from bilevel_nl._solvers.exact.mlb import MlbSearch
-from bilevel_nl._solvers.local.ir.warm_start import start_from_central_path
 from bilevel_nl._solvers.local.multistart.moves import follow_certificate
 from bilevel_nl._solvers.local.multistart.search import Multistart
-from bilevel_nl._solvers.local.vertex import walk
 from bilevel_nl._solvers.run.completion import completed
 from bilevel_nl._solvers.run.run import Run
 from bilevel_nl._solvers.special.annealing import PriceSearch
@@ -61,6 +58,8 @@ class Stages:
             run.progress.step("reply", response.z, 0.0, "a first point")
 
     def descend_from_central_path(self, lower_level: Bilevel | None) -> None:
+        from bilevel_nl._solvers.local.ir.warm_start import start_from_central_path
+
         assert lower_level is not None
         run = self.run
         w = start_from_central_path(run, lower_level)
@@ -73,6 +72,8 @@ class Stages:
         self._multistart.first_descent(persist=False)
 
     def vertex_method(self) -> None:
+        from bilevel_nl._solvers.local.vertex import walk
+
         try:
             walk.solve(self.run)
         except Halt as halt:
@@ -106,6 +107,8 @@ class Stages:
         solve_milp(self.run, program, work)
 
     def search_decisions(self, most_enumerated: int, work: float) -> None:
+        from bilevel_nl._solvers.exact.enumeration.search import Decisions
+
         decisions = Decisions(self.run)
         are_few = decisions.can_enumerate(most_enumerated)
         decisions.improve(_DECISION_SEARCH, swaps=not are_few)
